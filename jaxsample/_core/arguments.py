@@ -1,0 +1,222 @@
+"""Turn arguments as people write them into arrays, shapes and dtypes, or say what is wrong."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsample._core.failure import is_traced
+
+Shape = tuple[int, ...]
+ShapeLike = int | Sequence[int]
+# A number, a nested list, or a NumPy, pandas or JAX array.
+Numeric = Any
+
+# Elements are numbered in int32, and retry buffers need some room past the last one.
+MAX_ELEMENTS = 2**31 - 2**24
+
+
+class Domain(NamedTuple):
+    """The values that a parameter may take. `contains` works on NumPy and JAX arrays alike."""
+
+    contains: Callable[[Any], Any]
+    description: str
+
+
+def _is_positive(x: Any) -> Any:
+    # XLA flushes subnormal numbers to zero.
+    return (x >= jnp.finfo(working_dtype(x.dtype)).tiny) & (x > 0) & (x < np.inf)
+
+
+FINITE = Domain(lambda x: abs(x) < np.inf, "finite")
+POSITIVE = Domain(_is_positive, "positive and finite")
+NON_NEGATIVE = Domain(lambda x: (x >= 0) & (x < np.inf), "finite and not negative")
+PROBABILITY = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+NOT_NAN = Domain(lambda x: x == x, "a number or an infinity")
+
+
+def as_key(key: Any) -> Array:
+    """Check that `key` is one typed key or one legacy `PRNGKey` array."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    if isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key_shape = shape
+    elif dtype == np.uint32 and shape and shape[-1] in (1, 2, 4):
+        key_shape = shape[:-1]
+    else:
+        raise TypeError(
+            f"key must be a JAX random key, got {_describe(key)}. It is the first argument; "
+            "make one from an integer seed with jax.random.key(seed)."
+        )
+    if key_shape:
+        raise ValueError(
+            f"key must be a single key, got an array of keys with shape {key_shape}. "
+            "Pass one of them, or map over them with jax.vmap."
+        )
+    return key
+
+
+def as_count(name: str, value: Any, minimum: int = 0) -> int:
+    """Check an integer that fixes a shape or a loop, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} must be known at compile time, got a traced value. Pass a Python integer, "
+            "or name the argument in static_argnums of jax.jit."
+        )
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be an integer, got {_describe(value)}. Write 1_000_000, not 1e6."
+        ) from None
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {count}.")
+    return count
+
+
+def as_shape(shape: ShapeLike) -> Shape:
+    """Accept an integer or a sequence of integers."""
+    is_sequence = isinstance(shape, tuple | list) or getattr(shape, "ndim", 0) > 0
+    sizes: Any = shape if is_sequence else (shape,)
+    return tuple([as_count("shape", size) for size in sizes])
+
+
+def check_size(shape: Shape) -> int:
+    """The number of elements, refused where the counters could not number them."""
+    size = math.prod(shape)
+    if size > MAX_ELEMENTS:
+        raise ValueError(
+            f"shape {shape} asks for {size} values, and one call gives at most {MAX_ELEMENTS}. "
+            "Draw them in pieces with jaxsample.sample_batches."
+        )
+    return size
+
+
+def default_float() -> np.dtype:
+    """float64 where JAX's 64-bit mode is on, else float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def as_float_dtype(dtype: Any) -> np.dtype:
+    """Check a `dtype` argument; None is JAX's default."""
+    if dtype is None:
+        return default_float()
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"dtype must be a floating-point type such as jnp.float32, got {dtype!r}.")
+    return jax.dtypes.canonicalize_dtype(dtype)
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    """The dtype to compute in: half precisions work in float32."""
+    return np.dtype(np.float64 if dtype == np.float64 else np.float32)
+
+
+def as_array(name: str, value: Numeric) -> Any:
+    """A JAX array as it is, anything else as a NumPy array of real numbers."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    try:
+        array = value if isinstance(value, Array) else np.asarray(value)
+        if array.dtype == object and value is not None:
+            array = array.astype(np.float64)  # huge integers, fractions, nullable pandas columns
+    except (TypeError, ValueError, OverflowError):
+        array = None
+    if array is None or not _is_real(array.dtype):
+        raise TypeError(
+            f"{name} must be a real number or a rectangular array of them, got {_describe(value)}."
+        )
+    return array
+
+
+def as_floats(like: Any = None, /, **values: Numeric) -> dict[str, Any]:
+    """Convert to one floating dtype, leaving host values on the host.
+
+    Arrays of floats, and the dtype `like`, decide; Python numbers, lists and integers follow.
+    """
+    arrays = {name: as_array(name, value) for name, value in values.items()}
+    deciding = {arrays[name].dtype for name, value in values.items() if _decides(value, arrays[name])}
+    if like is not None:
+        deciding.add(like)
+    if len(deciding) > 1:
+        deciding = {max(map(working_dtype, deciding))}
+    dtype = jax.dtypes.canonicalize_dtype(deciding.pop()) if deciding else default_float()
+    return {name: _cast(array, dtype) for name, array in arrays.items()}
+
+
+def broadcast_shape(**shapes: Shape) -> Shape:
+    """The common shape of named arguments."""
+    if len(distinct := set(shapes.values())) == 1:
+        return distinct.pop()
+    try:
+        return np.broadcast_shapes(*distinct)
+    except ValueError:
+        listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"The arguments must broadcast together, but {listed}. Add axes with x[:, None]."
+        ) from None
+
+
+def on_host(array: Any) -> Any:
+    """A NumPy view where the values are known, so that checking them compiles nothing."""
+    if isinstance(array, Array) and (is_traced(array) or not array.is_fully_addressable):
+        return array
+    array = np.asarray(array)
+    is_half = array.dtype.itemsize < 4 and jnp.issubdtype(array.dtype, jnp.floating)
+    return array.astype(np.float32) if is_half else array
+
+
+_SCALARS: dict[tuple[bytes, np.dtype], Array] = {}
+
+
+def on_device(array: Any, shape: Shape | None = None) -> Array:
+    """A JAX array, broadcast to `shape`, that is concrete wherever `array` is."""
+    if shape is not None and array.shape != shape:
+        array = (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, shape)
+    if isinstance(array, Array):
+        return array
+    if array.ndim or jax.sharding.get_abstract_mesh().axis_names:
+        return jnp.asarray(array)
+    # The transfer of a scalar takes longer than a small draw, so keep the recent ones.
+    signature = array.tobytes(), array.dtype
+    if signature not in _SCALARS or _SCALARS[signature].is_deleted():
+        if len(_SCALARS) > 1024:
+            _SCALARS.clear()
+        with jax.ensure_compile_time_eval():
+            _SCALARS[signature] = jnp.asarray(array)
+    return _SCALARS[signature]
+
+
+def _is_real(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and (
+        dtype.kind in "fiub" or jnp.issubdtype(dtype, jnp.floating)
+    )
+
+
+def _decides(value: Numeric, array: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_decides(leaf, leaf) for leaf in jax.tree.leaves(value) if hasattr(leaf, "dtype"))
+    if type(value) in (int, float, bool) or getattr(array, "weak_type", False):
+        return False
+    return array.dtype.kind not in "iub"
+
+
+def _cast(array: Any, dtype: np.dtype) -> Any:
+    if not isinstance(array, Array):
+        with np.errstate(over="ignore"):  # the domain check reports the infinity
+            return array.astype(dtype)
+    if array.dtype == dtype and not array.weak_type:
+        return array
+    if is_traced(array):
+        return array.astype(dtype)
+    with jax.ensure_compile_time_eval():  # stay concrete inside jit, to be checked at once
+        return array.astype(dtype)
+
+
+def _describe(value: Any) -> str:
+    if getattr(value, "ndim", 0) > 0 or is_traced(value):
+        return f"an array of shape {np.shape(value)} and dtype {getattr(value, 'dtype', object)}"
+    return f"{value!r:.80}"

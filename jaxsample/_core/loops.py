@@ -1,0 +1,88 @@
+"""Bounded loops and branches that stay cheap under `vmap` and type-check under `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+State = TypeVar("State")
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _reduce_lanes(size: int, is_batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(jnp.any(flags)), False
+
+
+def anywhere(flags: Array) -> Array:
+    """`jnp.any` that also reduces over the lanes of every enclosing `vmap`.
+
+    As the predicate of a `lax.cond` it keeps the branch lazy. With a batched predicate JAX runs
+    both branches, copies a loop's whole state at every step, and cannot checkify the loop.
+    """
+    return _in_any_lane(jnp.any(flags))
+
+
+def bounded_while(
+    unfinished: Callable[[State], Array],
+    step: Callable[[Array, State], State],
+    state: State,
+    max_steps: int,
+) -> State:
+    """Apply `step(count, state)` while anything is `unfinished`, at most `max_steps` times.
+
+    Finished elements and finished `vmap` lanes keep stepping with the rest, so `step` must leave
+    their result as it is. Reverse-mode differentiation does not pass through.
+    """
+
+    def keep_going(carry: tuple[Array, State]) -> Array:
+        return (carry[0] < max_steps) & anywhere(unfinished(carry[1]))
+
+    def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
+        return carry[0] + 1, step(*carry)
+
+    return lax.while_loop(keep_going, advance, settled_carry(advance, (jnp.int32(0), state)))[1]
+
+
+def settled_carry(step: Callable[[State], State], carry: State) -> State:
+    """Inside `shard_map`, mark a loop's first carry as varying wherever `step` makes it vary."""
+    while jax.sharding.get_abstract_mesh().manual_axes:
+        leaves, tree = jax.tree.flatten(carry)
+        # A new function each time, because JAX caches traces by identity.
+        after = jax.make_jaxpr(lambda carry: step(carry))(carry).out_avals
+        axes = [_varying_axes(aval) for aval in after]
+        if all(new <= varying_axes(leaf) for leaf, new in zip(leaves, axes, strict=True)):
+            break
+        carry = tree.unflatten(map(vary_over, leaves, axes))
+    return carry
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which any leaf differs between devices."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    return frozenset().union(*(_varying_axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
+
+
+def vary_over(tree: Any, axes: frozenset[Any]) -> Any:
+    """Mark every leaf as differing between devices along the `shard_map` axes `axes`."""
+
+    def vary(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        if not missing:
+            return leaf
+        if hasattr(lax, "pcast"):
+            return lax.pcast(leaf, missing, to="varying")
+        return getattr(lax, "pvary")(leaf, missing)  # noqa: B009 (older JAX only)
+
+    return jax.tree.map(vary, tree) if axes else tree
+
+
+def _varying_axes(aval: Any) -> frozenset[Any]:
+    return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma

@@ -1,0 +1,195 @@
+"""Turn a user's function into a pytree: the arrays it reads, and a program compared by content.
+
+A compiled sampler takes that pytree as an argument. A repeated eager call therefore reuses the
+compiled code, yet sees any global that has changed, and a custom derivative can reach the values
+that the function closes over.
+"""
+
+import weakref
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxsample._core.loops import vary_over, varying_axes
+
+_LEFT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+
+@dataclass(frozen=True)
+class _Program:
+    fingerprint: Hashable
+    out_tree: Any
+    varying: frozenset[Any]
+    jaxpr: core.Jaxpr = field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Staged:
+    """A traced function. Call it with arguments shaped like the examples that it was traced on."""
+
+    closure: list[Any]
+    program: _Program = field(metadata={"static": True})
+
+    def __call__(self, *args: Any) -> Any:
+        leaves = vary_over(jax.tree.leaves(args), self.program.varying)
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.closure, *leaves)
+        return self.program.out_tree.unflatten(map(jnp.asarray, outputs))
+
+    @property
+    def result(self) -> Any:
+        """The shape and dtype of what a call returns."""
+        avals = (var.aval for var in self.program.jaxpr.outvars)
+        return self.program.out_tree.unflatten(map(example_like, avals))
+
+    def elementwise(self, x: jax.Array) -> jax.Array:
+        """Apply a scalar function of one scalar to an array of any shape."""
+        function: Callable[[jax.Array], jax.Array] = self
+        for _ in range(x.ndim):
+            function = jax.vmap(function)
+        return function(x)
+
+
+def example_like(array: Any) -> jax.ShapeDtypeStruct:
+    """Stands in for `array` while tracing."""
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def stage(name: str, function: Callable[..., Any], *examples: Any, alongside: Any = ()) -> Staged:
+    """Trace `function`, called `name` in messages, on pytrees of arrays or `ShapeDtypeStruct`s.
+
+    `alongside` holds whatever its arguments will be computed from (the key, bounds, other staged
+    functions). That matters inside `shard_map`, where types record what differs between devices.
+    """
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {function!r:.80}.")
+    examples = jax.tree.map(example_like, examples)
+    traced, result = _trace(name, function, examples)
+    varying = varying_axes((alongside, traced.consts))
+    if varying:
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), examples)
+        traced, result = _trace(name, function, vary_over(zeros, varying))
+    jaxpr, numbers = _hoist_numbers(traced.jaxpr)
+    closure = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts] + numbers
+    program = _Program(_fingerprint(jaxpr), jax.tree.structure(result), varying, jaxpr)
+    return Staged(closure, program)
+
+
+def stage_scalar(
+    name: str, function: Callable[..., Any], *examples: Any, alongside: Any = ()
+) -> Staged:
+    """`stage` for a function of one point that must return one real number, such as a density."""
+    if not callable(function):
+        hint = " For a distribution, pass its log_prob." if hasattr(function, "log_prob") else ""
+        raise TypeError(f"{name} must be a function, got {function!r:.80}.{hint}")
+
+    def checked(*args: Any) -> jax.Array:
+        value = function(*args)
+        if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+            raise TypeError(f"{name} must return one number, but it returned {value!r:.80}.")
+        value = jnp.asarray(value)
+        if value.shape != ():
+            raise ValueError(
+                f"{name} must take one point and return a scalar, but it returned shape "
+                f"{value.shape}. Sum over the point's coordinates, or use jax.vmap around the "
+                "whole call for a batch of parameters."
+            )
+        if value.dtype == bool or jnp.iscomplexobj(value):
+            raise TypeError(
+                f"{name} must return a real number, but it returned {value.dtype}. "
+                "For a log density on a region, write jnp.where(inside, 0.0, -jnp.inf)."
+            )
+        is_wide = value.dtype in (np.float32, np.float64)
+        return value if is_wide else value.astype(np.float32)
+
+    return stage(name, checked, *examples, alongside=alongside)
+
+
+def _trace(name: str, function: Callable[..., Any], examples: Any) -> tuple[core.ClosedJaxpr, Any]:
+    try:
+        # JAX caches traces by function identity; a new lambda makes it read the globals again.
+        return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} branches on its argument in Python (if, and, or, min, max), which JAX cannot "
+            "trace. Use jnp.where, &, |, jnp.minimum and jnp.maximum."
+        ) from error
+    except (*_LEFT_JAX, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            f"{name} passes its argument to numpy, math or scipy (or indexes a list or NumPy array "
+            "with it), which JAX cannot trace. Write it with jax.numpy and jax.scipy."
+        ) from error
+
+
+def _hoist_numbers(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
+    """Make float literals into inputs, so that a Python loop over a parameter compiles once."""
+    variables: list[core.Var] = []
+    numbers: list[np.ndarray] = []
+
+    def hoist(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return atom
+        variables.append(core.Var(atom.aval))
+        with np.errstate(over="ignore"):
+            numbers.append(np.array(atom.val, atom.aval.dtype))
+        return variables[-1]
+
+    equations = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), numbers
+
+
+_FINGERPRINTS: "weakref.WeakKeyDictionary[core.Jaxpr, Hashable]" = weakref.WeakKeyDictionary()
+
+
+class _Digest:
+    """A tuple that is hashed once, since `jit` hashes its static arguments at every call."""
+
+    def __init__(self, parts: tuple[Hashable, ...]) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Digest) and self._parts == other._parts
+
+
+def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
+    """Equal for two programs that compute the same thing in the same way."""
+    if jaxpr not in _FINGERPRINTS:
+        numbering: dict[core.Var, int] = {}
+
+        def describe(atom: Any) -> Hashable:
+            if isinstance(atom, core.Literal):
+                return _freeze(np.asarray(atom.val)), atom.aval
+            return numbering.setdefault(atom, len(numbering)), atom.aval
+
+        parts: list[Hashable] = [tuple(map(describe, [*jaxpr.constvars, *jaxpr.invars]))]
+        for eqn in jaxpr.eqns:
+            atoms = tuple(map(describe, [*eqn.invars, *eqn.outvars]))
+            parts.append((eqn.primitive, atoms, _freeze(tuple(eqn.params.items()))))
+        _FINGERPRINTS[jaxpr] = _Digest((*parts, tuple(map(describe, jaxpr.outvars))))
+    return _FINGERPRINTS[jaxpr]
+
+
+def _freeze(value: Any) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr):
+        return _fingerprint(value.jaxpr), _freeze(value.consts)
+    if isinstance(value, core.Jaxpr):
+        return _fingerprint(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_freeze, value))
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, value.tobytes()
+    if isinstance(value, jax.Array) or not isinstance(value, Hashable):
+        return id(value)  # safe, because the program that holds the fingerprint holds the value
+    if callable(value) and type(value).__name__ == "function" and "custom_" in value.__module__:
+        return value.__code__  # JAX's own plumbing for a custom derivative, new at every trace
+    if hasattr(value, "call_wrapped"):
+        return value.debug_info.func_src_info  # a custom derivative rule, known by its source line
+    return value

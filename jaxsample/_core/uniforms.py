@@ -1,0 +1,114 @@
+"""The one source of randomness: counter-based uniforms that fuse into whatever consumes them.
+
+The bits are Threefry-2x32 with 20 rounds (Salmon et al. 2011), as in `jax.random`. JAX's own
+stays a loop on the CPU; written out as array operations it joins its consumer's kernel.
+
+A counter is two words. `split` and `fold_in` hash counters whose first word is below 2^31, so
+here its top bit is always set:
+
+    draws       (2^31 + attempt * 2^8 + use, element)
+    child keys  (2^32 - 1, number)
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample._core.arguments import Shape, check_size
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_TOP_BIT = np.uint32(2**31)
+_CHILD_KEYS = np.uint32(2**32 - 1)
+_USES_PER_ATTEMPT = 2**8
+
+
+@jax.jit
+def threefry(key0: Any, key1: Any, counter0: Any, counter1: Any) -> tuple[Array, Array]:
+    """Hash a two-word counter under a two-word key. The uint32 arguments broadcast."""
+    schedule = (key0, key1, key0 ^ key1 ^ _KEY_PARITY)
+    left, right = jnp.broadcast_arrays(counter0 + key0, counter1 + key1)
+    for block in range(1, 6):
+        for distance in _ROTATIONS[(block - 1) % 2]:
+            left = lax.add(left, right)
+            rotated = lax.bitwise_or(
+                lax.shift_left(right, np.uint32(distance)),
+                lax.shift_right_logical(right, np.uint32(32 - distance)),
+            )
+            right = lax.bitwise_xor(rotated, left)
+        left = left + schedule[block % 3]
+        right = right + (schedule[(block + 1) % 3] + np.uint32(block))
+    return left, right
+
+
+def key_words(key: Array) -> tuple[Array, Array]:
+    """Two words that stand for a key of any implementation."""
+    # The key's own generator is not used: under vmap, rbg draws every lane from the first key.
+    is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = list(jnp.ravel(jax.random.key_data(key) if is_typed else key))
+    words += [jnp.uint32(0)] * (len(words) % 2)
+    first, second = words[:2]
+    for start in range(2, len(words), 2):
+        first, second = threefry(first, second, words[start], words[start + 1])
+    return first, second
+
+
+def child_key(key: Array, number: Any) -> Array:
+    """Like `fold_in`, but it fuses, and no key that the caller can derive is the same."""
+    words = threefry(*key_words(key), _CHILD_KEYS, jnp.asarray(number).astype(jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
+def element_numbers(shape: Shape) -> Array:
+    """0, 1, 2, ... in row-major order, as uint32."""
+    return lax.iota(np.uint32, check_size(shape)).reshape(shape)
+
+
+class Uniforms:
+    """Independent uniforms for each numbered element; every call gives new ones.
+
+    The values depend on (key, element, attempt, how many calls came before) alone, so a retry
+    can address any element. Calls are counted while tracing: build one inside each loop body.
+    """
+
+    def __init__(self, key: Array, elements: Array, attempt: Any = 0) -> None:
+        self.shape: Shape = elements.shape
+        self._key = key_words(key)
+        self._elements = elements.astype(jnp.uint32)
+        self._base = _TOP_BIT + jnp.asarray(attempt).astype(jnp.uint32) * _USES_PER_ATTEMPT
+        self._uses = 0
+
+    @classmethod
+    def of_shape(cls, key: Array, shape: Shape) -> "Uniforms":
+        """The source for an array of the given shape."""
+        return cls(key, element_numbers(shape))
+
+    def words(self) -> tuple[Array, Array]:
+        """64 random bits for each element: the cost of every call below."""
+        if self._uses == _USES_PER_ATTEMPT:
+            raise OverflowError(f"An attempt can take at most {_USES_PER_ATTEMPT} uniforms.")
+        self._uses += 1
+        return threefry(*self._key, self._base + np.uint32(self._uses - 1), self._elements)
+
+    def tails(self, dtype: Any) -> tuple[Array, Array]:
+        """(u, 1 - u), each resolved down to 2^-65. Only the larger one can round to 1."""
+        return tails_from_words(*self.words(), dtype)
+
+    def uniform(self, dtype: Any) -> Array:
+        """u on the open interval (0, 1), resolved down to 2^-65 near zero."""
+        return jnp.minimum(fraction(*self.words(), dtype), 1 - jnp.finfo(dtype).epsneg)
+
+
+def fraction(high: Array, low: Array, dtype: Any) -> Array:
+    """The middle of cell (high, low) among 2^64 cells of the unit interval, rounded to dtype."""
+    return high.astype(dtype) * 2.0**-32 + (low.astype(dtype) * 2.0**-64 + 2.0**-65)
+
+
+def tails_from_words(high: Array, low: Array, dtype: Any) -> tuple[Array, Array]:
+    """(u, 1 - u): the top bit picks a side, and the others give the distance from that end."""
+    is_upper = high >= _TOP_BIT
+    nearer = fraction(high & ~_TOP_BIT, low, dtype)
+    return jnp.where(is_upper, 1 - nearer, nearer), jnp.where(is_upper, nearer, 1 - nearer)

@@ -1,0 +1,1 @@
+"""Distributions: immutable pytrees of arrays."""

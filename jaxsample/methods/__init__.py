@@ -1,0 +1,1 @@
+"""Sampling methods: pure functions that take the key first."""

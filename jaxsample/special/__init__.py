@@ -1,0 +1,1 @@
+"""Special functions that stay accurate in both tails."""

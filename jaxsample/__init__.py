@@ -1,6 +1,72 @@
 """Differentiable samplers for any distribution, on JAX."""
 
-from jaxsample._core.failure import SamplingError as SamplingError
-from jaxsample.distributions.base import Distribution as Distribution
-from jaxsample.distributions.bounded import Uniform as Uniform
-from jaxsample.distributions.normal import Normal as Normal
+from jaxsample._core.failure import SamplingError
+from jaxsample.distributions.affine import Affine
+from jaxsample.distributions.base import Distribution
+from jaxsample.distributions.beta import Beta, Dirichlet, Semicircle
+from jaxsample.distributions.bounded import Arcsine, Triangular, Uniform
+from jaxsample.distributions.categorical import Categorical
+from jaxsample.distributions.counts import Binomial, Poisson
+from jaxsample.distributions.from_cdf import from_cdf
+from jaxsample.distributions.from_density import from_density
+from jaxsample.distributions.from_pmf import from_pmf
+from jaxsample.distributions.gamma import ChiSquared, Gamma
+from jaxsample.distributions.hazard import BrownianMaximum, Exponential, Pareto, Rayleigh, Weibull
+from jaxsample.distributions.location_scale import Cauchy, Gumbel, Laplace, Logistic
+from jaxsample.distributions.mixture import Mixture
+from jaxsample.distributions.multivariate import Independent, MultivariateNormal
+from jaxsample.distributions.normal import HalfNormal, LogNormal, Normal
+from jaxsample.distributions.piecewise import BetaShiftedExponential, PiecewiseConstant
+from jaxsample.distributions.student_t import StudentT
+from jaxsample.distributions.transformed import Transformed
+from jaxsample.distributions.trials import Bernoulli, Geometric
+from jaxsample.distributions.truncated import Truncated
+from jaxsample.methods.choice import choice
+from jaxsample.methods.inversion import inversion
+from jaxsample.methods.planar import box_muller, uniform_disc
+
+__all__ = [
+    "Affine",
+    "Arcsine",
+    "Bernoulli",
+    "Beta",
+    "BetaShiftedExponential",
+    "Binomial",
+    "BrownianMaximum",
+    "Categorical",
+    "Cauchy",
+    "ChiSquared",
+    "Dirichlet",
+    "Distribution",
+    "Exponential",
+    "Gamma",
+    "Geometric",
+    "Gumbel",
+    "HalfNormal",
+    "Independent",
+    "Laplace",
+    "LogNormal",
+    "Logistic",
+    "Mixture",
+    "MultivariateNormal",
+    "Normal",
+    "Pareto",
+    "PiecewiseConstant",
+    "Poisson",
+    "Rayleigh",
+    "SamplingError",
+    "Semicircle",
+    "StudentT",
+    "Transformed",
+    "Triangular",
+    "Truncated",
+    "Uniform",
+    "Weibull",
+    "box_muller",
+    "choice",
+    "from_cdf",
+    "from_density",
+    "from_pmf",
+    "inversion",
+    "uniform_disc",
+]

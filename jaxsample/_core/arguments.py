@@ -2,8 +2,8 @@
 
 import math
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,25 +19,6 @@ Numeric = Any
 
 # Elements are numbered in int32, and retry buffers need some room past the last one.
 MAX_ELEMENTS = 2**31 - 2**24
-
-
-class Domain(NamedTuple):
-    """The values that a parameter may take. `contains` works on NumPy and JAX arrays alike."""
-
-    contains: Callable[[Any], Any]
-    description: str
-
-
-def _is_positive(x: Any) -> Any:
-    # XLA flushes subnormal numbers to zero.
-    return (x >= jnp.finfo(working_dtype(x.dtype)).tiny) & (x > 0) & (x < np.inf)
-
-
-FINITE = Domain(lambda x: abs(x) < np.inf, "finite")
-POSITIVE = Domain(_is_positive, "positive and finite")
-NON_NEGATIVE = Domain(lambda x: (x >= 0) & (x < np.inf), "finite and not negative")
-PROBABILITY = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
-NOT_NAN = Domain(lambda x: x == x, "a number or an infinity")
 
 
 def as_key(key: Any) -> Array:
@@ -101,6 +82,11 @@ def default_float() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def default_int() -> np.dtype:
+    """int64 where JAX's 64-bit mode is on, else int32."""
+    return jax.dtypes.canonicalize_dtype(np.int64)
+
+
 def as_float_dtype(dtype: Any) -> np.dtype:
     """Check a `dtype` argument; None is JAX's default."""
     if dtype is None:
@@ -113,6 +99,22 @@ def as_float_dtype(dtype: Any) -> np.dtype:
 def working_dtype(dtype: Any) -> np.dtype:
     """The dtype to compute in: half precisions work in float32."""
     return np.dtype(np.float64 if dtype == np.float64 else np.float32)
+
+
+def default_tolerance(dtype: Any) -> float:
+    """The u-error that numerical inversion aims for."""
+    return 1e-10 if dtype == np.float64 else 1e-6
+
+
+def as_tolerance(tolerance: Any, default: float) -> float:
+    """Check a `tolerance` argument; None is the default."""
+    if tolerance is None:
+        return default
+    if is_traced(tolerance) or np.ndim(tolerance) or not 0 < as_array("tolerance", tolerance) < 1:
+        raise ValueError(
+            f"tolerance must be one known number between 0 and 1, got {_describe(tolerance)}."
+        )
+    return float(tolerance)
 
 
 def as_array(name: str, value: Numeric) -> Any:
@@ -138,13 +140,26 @@ def as_floats(like: Any = None, /, **values: Numeric) -> dict[str, Any]:
     Arrays of floats, and the dtype `like`, decide; Python numbers, lists and integers follow.
     """
     arrays = {name: as_array(name, value) for name, value in values.items()}
-    deciding = {arrays[name].dtype for name, value in values.items() if _decides(value, arrays[name])}
+    deciding = {
+        arrays[name].dtype for name, value in values.items() if _decides(value, arrays[name])
+    }
     if like is not None:
         deciding.add(like)
     if len(deciding) > 1:
         deciding = {max(map(working_dtype, deciding))}
     dtype = jax.dtypes.canonicalize_dtype(deciding.pop()) if deciding else default_float()
     return {name: _cast(array, dtype) for name, array in arrays.items()}
+
+
+def as_exact(name: str, value: Numeric) -> Any:
+    """Whole numbers as integers wherever they fit, since float32 would round them; else floats."""
+    array, limits = as_array(name, value), np.iinfo(default_int())
+    if isinstance(array, Array):
+        fits = jnp.can_cast(array.dtype, limits.dtype)
+    else:
+        with np.errstate(invalid="ignore"):
+            fits = bool((array.astype(limits.dtype) == array).all())
+    return _cast(array, limits.dtype) if fits else as_floats(**{name: value})[name]
 
 
 def broadcast_shape(**shapes: Shape) -> Shape:
@@ -198,7 +213,9 @@ def _is_real(dtype: Any) -> bool:
 
 def _decides(value: Numeric, array: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(_decides(leaf, leaf) for leaf in jax.tree.leaves(value) if hasattr(leaf, "dtype"))
+        return any(
+            _decides(leaf, leaf) for leaf in jax.tree.leaves(value) if hasattr(leaf, "dtype")
+        )
     if type(value) in (int, float, bool) or getattr(array, "weak_type", False):
         return False
     return array.dtype.kind not in "iub"

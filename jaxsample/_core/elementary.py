@@ -3,9 +3,10 @@
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
@@ -39,3 +40,79 @@ def log1mexp(x: Array) -> Array:
 def clip(x: Array, low: Array | float, high: Array | float) -> Array:
     """Undo rounding past a bound. Unlike `jnp.clip`, it leaves the derivative whole at a tie."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+def sided(is_first: Array, chosen: Array, other: Array) -> tuple[Array, Array]:
+    """(chosen, other) where `is_first`, else (other, chosen)."""
+    return jnp.where(is_first, chosen, other), jnp.where(is_first, other, chosen)
+
+
+def log1p_square(z: Array) -> Array:
+    """log(1 + z^2), without overflow."""
+    is_huge = abs(z) > 2.0**30
+    huge, moderate = jnp.where(is_huge, abs(z), 1), jnp.where(is_huge, 0, z)
+    return jnp.where(is_huge, 2 * jnp.log(huge), jnp.log1p(moderate * moderate))
+
+
+def log_ratio(x: Array, y: Array) -> Array:
+    """log(x / y) for positive numbers: accurate when they are close, finite when far apart."""
+    is_close = abs(x - y) < 0.5 * y
+    return jnp.where(
+        is_close, jnp.log1p(jnp.where(is_close, x - y, 0) / y), jnp.log(x) - jnp.log(y)
+    )
+
+
+def scaled_exp(scale: Array, exponent: Array) -> Array:
+    """scale * exp(exponent), finite wherever the product is."""
+    half = jnp.exp(0.5 * exponent)
+    # The select stops XLA from merging the two factors back into one exponential.
+    return jnp.where(half > 0, scale * half, 0) * half
+
+
+def times_log(factor: Array, x: Array) -> Array:
+    """factor * log(x), with 0 log 0 = 0 and, unlike `xlogy`, a finite gradient there."""
+    return factor * jnp.log(jnp.where((x == 0) & (factor == 0), 1, x))
+
+
+def safe_log(p: Array) -> Array:
+    """log(p), whose gradient is zero instead of NaN at p = 0."""
+    return jnp.where(p == 0, -jnp.inf, jnp.log(jnp.where(p == 0, 1, p)))
+
+
+def exp_excess(x: Array) -> Array:
+    """exp(x) - 1 - x, accurate near zero."""
+    terms = 14 if x.dtype == np.float64 else 7
+    is_near = abs(x) < 0.5
+    near = jnp.where(is_near, x, 0)
+    series = near * near * polynomial([1 / math.factorial(k + 2) for k in range(terms)], near)
+    return jnp.where(is_near, series, jnp.exp(x) - (1 + x))
+
+
+def log1p_deficit(r: Array) -> Array:
+    """r - log(1 + r) for |r| <= 1/2, from the series of 2 atanh(r / (2 + r))."""
+    terms = 16 if r.dtype == np.float64 else 7
+    w = r / (2 + r)
+    return w * (r - 2 * w * w * polynomial([1 / (2 * k + 3) for k in range(terms)], w * w))
+
+
+@jax.custom_jvp
+def log1p_quotient(a: Array, b: Array) -> Array:
+    """log(1 + a / b) for positive numbers, with a value and a gradient that do not overflow."""
+    quotient = a / b
+    return jnp.where(quotient < np.inf, jnp.log1p(quotient), jnp.log(a) - jnp.log(b))
+
+
+@log1p_quotient.defjvp
+def _log1p_quotient_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    # The minimum stops XLA from merging the two divisions into one by (a + b) b.
+    return log1p_quotient(a, b), da / (a + b) - db * (jnp.minimum(a / (a + b), 2) / b)
+
+
+def leading_bits(x: Array, count: int) -> Array:
+    """x cut to its first `count` significant bits; with one, the power of two at or below it."""
+    integer = f"int{8 * x.dtype.itemsize}"
+    bits = lax.bitcast_convert_type(x, integer) & -(1 << (jnp.finfo(x.dtype).nmant + 1 - count))
+    return lax.bitcast_convert_type(bits, x.dtype)

@@ -1,5 +1,7 @@
 """The one way to report failure: raise when the values are known, else NaN and a checkify check."""
 
+from collections.abc import Mapping
+from string import Formatter
 from typing import Any
 
 import jax
@@ -29,7 +31,9 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def require(ok: Any, message: str, *, error: type[Exception] = SamplingError, **values: Any) -> None:
+def require(
+    ok: Any, message: str, *, error: type[Exception] = SamplingError, **values: Any
+) -> None:
     """Raise `error` unless `ok` holds everywhere; under a trace, leave the check to checkify.
 
     `message` is a format string over `values`, which broadcast against `ok` and are shown at a
@@ -44,6 +48,18 @@ def require(ok: Any, message: str, *, error: type[Exception] = SamplingError, **
             for name, value in values.items()
         }
         raise error(message.format(**known))
+
+
+def require_all(
+    owner: str, checks: Mapping[str, Any], messages: Mapping[str, str], **values: Any
+) -> None:
+    """`require` each of `checks`, in the order of `messages`, which has the same names."""
+    if not is_traced(checks, values):
+        checks, values = jax.device_get((checks, values))  # one wait for the device, not many
+    for name, message in messages.items():
+        if name in checks:
+            shown = {field: values[field] for _, field, _, _ in Formatter().parse(message) if field}
+            require(checks[name], f"{owner}: {message}", **shown)
 
 
 def mark_failed(tree: Any, ok: Any) -> Any:

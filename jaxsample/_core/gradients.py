@@ -15,7 +15,9 @@ from jax.interpreters import ad, batching, mlir
 Elementwise = Callable[[Array, Any], Array]
 
 
-def implicit(level: Elementwise, x: Array, parameters: Any, slope: Elementwise | None = None) -> Array:
+def implicit(
+    level: Elementwise, x: Array, parameters: Any, slope: Elementwise | None = None
+) -> Array:
     """Return `x`, moving with the parameters so that `level(x, parameters)` stays constant.
 
     dx = -(d level) / slope, forward and reverse, to any order. For a draw the level is the CDF
@@ -62,6 +64,35 @@ def _moving(tangents: Any) -> dict[int, Array]:
     }
 
 
+def pointwise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Differentiate an elementwise function of broadcasting arrays one argument at a time.
+
+    Reverse mode then keeps one partial derivative for each argument, not every step of a series.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        changes = []
+        for i, tangent in _moving(tangents).items():
+
+            def along(x: Array, i: int = i) -> Any:
+                return function(*primals[:i], x, *primals[i + 1 :])
+
+            value, slopes = jax.jvp(along, (primals[i],), (jnp.ones_like(primals[i]),))
+            changes.append(
+                jax.tree.map(lambda s, t=tangent: s * jnp.broadcast_to(t, s.shape), slopes)
+            )
+        return value, jax.tree.map(lambda first, *rest: sum(rest, first), *changes)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def with_derivative_of(model: Callable[[Any], Array], value: Array, parameters: Any) -> Array:
+    """Return `value`, with the derivatives of `model(parameters)`, which runs only if asked for."""
+    return implicit(lambda _, p: -model(p), value, parameters, lambda x, _: jnp.ones_like(x))
+
+
 def refuse_gradient(results: Any, parameters: Any, source: str) -> Any:
     """Return `results`, raising if their derivative in `parameters` is ever used.
 
@@ -89,7 +120,9 @@ def _refused(message: str, is_innermost: bool, x: Array, parameters: Any) -> Arr
     return x
 
 
-def _refused_jvp(message: str, is_innermost: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _refused_jvp(
+    message: str, is_innermost: bool, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
     # An enclosing forward pass (as in jax.hessian) evaluates every tangent, wanted or not. The
     # innermost derivative already raises if the draws matter, so the outer ones only give NaN.
     x = _refused(message, False, *primals)

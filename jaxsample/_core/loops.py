@@ -50,6 +50,38 @@ def bounded_while(
     return lax.while_loop(keep_going, advance, settled_carry(advance, (jnp.int32(0), state)))[1]
 
 
+def only_if(is_needed: Array, compute: Callable[[], State], otherwise: State) -> State:
+    """`compute()` if any element needs it, else `otherwise`, in all `vmap` lanes alike."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        otherwise = settled_carry(lambda _: compute(), otherwise)
+        axes = [varying_axes(leaf) for leaf in jax.tree.leaves(otherwise)]
+        plain, tree = compute, jax.tree.structure(otherwise)
+        compute = lambda: tree.unflatten(map(vary_over, jax.tree.leaves(plain()), axes))
+    return lax.cond(anywhere(is_needed), compute, lambda: otherwise)
+
+
+def fold(step: Callable[[State, Any], State], state: State, items: Any, unroll: int = 1) -> State:
+    """`functools.reduce` over the leading axis of `items`, as a differentiable compiled loop."""
+    first = jax.tree.map(lambda leaf: leaf[0], items)
+    state = settled_carry(lambda state: step(state, first), state)
+    return lax.scan(lambda state, item: (step(state, item), None), state, items, unroll=unroll)[0]
+
+
+def unfused(compute: Callable[[], State]) -> State:
+    """`compute()`, kept apart from the kernels that use it.
+
+    On the CPU, XLA copies cheap operations into each consumer, and drops `optimization_barrier`
+    before it does. A branch is the one border that it keeps.
+    """
+
+    def in_branch() -> State:
+        return lax.cond(
+            lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, compute())
+        )
+
+    return lax.platform_dependent(cpu=in_branch, default=compute)
+
+
 def settled_carry(step: Callable[[State], State], carry: State) -> State:
     """Inside `shard_map`, mark a loop's first carry as varying wherever `step` makes it vary."""
     while jax.sharding.get_abstract_mesh().manual_axes:
@@ -79,7 +111,7 @@ def vary_over(tree: Any, axes: frozenset[Any]) -> Any:
             return leaf
         if hasattr(lax, "pcast"):
             return lax.pcast(leaf, missing, to="varying")
-        return getattr(lax, "pvary")(leaf, missing)  # noqa: B009 (older JAX only)
+        return getattr(lax, "pvary")(leaf, missing)
 
     return jax.tree.map(vary, tree) if axes else tree
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxsample._core.arguments import Shape, check_size, default_float
 from jaxsample._core.failure import failure_value, is_failed
-from jaxsample._core.loops import bounded_while
+from jaxsample._core.loops import bounded_while, unfused
 from jaxsample._core.uniforms import Uniforms, child_key
 
 _GROUP = 32  # elements whose flags share one word
@@ -34,30 +34,46 @@ def redraw(
     make it a single kernel. The leaves of `parameters` broadcast to `shape`. They must be valid,
     or the loop runs to its bound. The result has no derivative.
     """
-    size = check_size(shape)
     parameters = jax.tree.map(jnp.asarray, lax.stop_gradient(parameters))
-    # Group g holds the elements g, g + width, g + 2 width, ...
-    depth = max(1, min(_GROUP, size))
-    width = -(-size // depth)
+
+    def retry(elements: Array, count: Array) -> Array:
+        return attempt(
+            Uniforms(key, elements, count + 1), _parameters_at(parameters, shape, elements)
+        )
+
+    return mend(
+        attempt(Uniforms.of_shape(key, shape), _parameters_at(parameters, shape, None)), retry
+    )
+
+
+def mend(draws: Array, retry: Callable[[Array, Array], Array], *, once: bool = False) -> Array:
+    """Replace each failed draw by `retry(element numbers, round)` until it holds, or just `once`.
+
+    Each round serves one failed draw from every group of 32, so it is wide but never wasteful.
+    """
+    size = draws.size
     if size == 0:
-        return attempt(Uniforms.of_shape(key, shape), _parameters_at(parameters, shape, None))
-    draws = attempt(Uniforms.of_shape(key, shape), _parameters_at(parameters, shape, None)).ravel()
+        return draws
+    # Group g holds the elements g, g + width, g + 2 width, ...
+    depth = min(_GROUP, size)
+    width = -(-size // depth)
 
     def retry_one_of_each_group(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         draws, pending = state
-        lowest = pending & -pending
-        rows = lax.population_count(lowest - 1)
-        elements = rows * np.uint32(width) + lax.iota(np.uint32, width)
-        at = jnp.minimum(elements, size - 1).astype(np.int32)
-        fresh = attempt(Uniforms(key, elements, count + 1), _parameters_at(parameters, shape, at))
-        at = jnp.where(pending == 0, size + lax.iota(np.int32, width), at)
-        draws = draws.at[at].set(fresh, mode="drop", unique_indices=True)
-        return draws, jnp.where(is_failed(fresh), pending, pending ^ lowest)
+        lowest, group = pending & -pending, lax.iota(np.int32, width)
+        row = lax.population_count(lowest - 1).astype(np.int32)
+        elements = jnp.where(pending == 0, group, row * width + group)
+        fresh = retry(elements, count)
+        draws = draws.at[jnp.where(pending == 0, size + group, elements)].set(
+            fresh, mode="drop", unique_indices=True
+        )
+        return draws, jnp.where(is_failed(fresh) & (not once), pending, pending ^ lowest)
 
-    rejected = jnp.pad(is_failed(draws), (0, depth * width - size)).reshape(depth, width)
-    start = draws, _pack(rejected)
-    draws, _ = bounded_while(lambda state: state[1] != 0, retry_one_of_each_group, start, _MAX_ROUNDS)
-    return draws.reshape(shape)
+    failed = jnp.pad(is_failed(draws.ravel()), (0, depth * width - size)).reshape(depth, width)
+    start = draws.ravel(), _pack(failed)
+    return bounded_while(lambda state: state[1] != 0, retry_one_of_each_group, start, _MAX_ROUNDS)[
+        0
+    ].reshape(draws.shape)
 
 
 def _pack(flags: Array) -> Array:
@@ -120,30 +136,37 @@ def collect(
         within_budget = state.attempts < earned * float(max_attempts)
         return (state.accepted < size) & within_budget & ~abandon(state.tally)
 
-    def add_block(count: Array, state: Collected) -> Collected:
+    def add_block(count: Array, carry: tuple[Collected, Array]) -> tuple[Collected, Array]:
+        state, last = carry
         points, is_accepted, tally = propose(child_key(key, count), state.tally)
         is_active = unfinished(state)
-        position = lax.iota(np.int32, block)
-        allowance = float(size * max_attempts) - state.attempts
-        is_accepted &= is_active & (position < allowance)
-        before, total = _count_before(is_accepted)
-        slots = state.accepted + before
-        draws = state.draws.at[jnp.where(is_accepted, slots, size)].set(points, mode="drop")
-        is_last = state.accepted + total >= size
-        used = lax.cond(is_last, lambda: jnp.sum(slots < size, dtype=np.int32), lambda: jnp.int32(block))
+        wanted = jnp.where(is_active, size - state.accepted, 0)
+        ranking = _Ranking.of(is_accepted)
+
+        def find_slots() -> Array:
+            # What is not kept lands on the last slot, since dropping it would cost a mispredicted
+            # branch. The last draw therefore travels apart.
+            ranks, is_set = ranking.ranks()
+            return jnp.where(is_set & (ranks < wanted), state.accepted + ranks, size - 1)
+
+        slots = unfused(find_slots).ravel()[:block]
+        used = jnp.minimum(ranking.span_of_first(wanted), block)
         return Collected(
-            draws,
-            jnp.minimum(state.accepted + total, size),
-            state.attempts + jnp.where(is_active, jnp.minimum(used, allowance), 0),
+            state.draws.at[slots].set(points, mode="promise_in_bounds"),
+            state.accepted + jnp.minimum(ranking.ends[-1], wanted),
+            state.attempts + jnp.where(is_active, used, 0),
             jax.tree.map(lambda new, old: jnp.where(is_active, new, old), tally, state.tally),
-        )
+        ), jnp.where(is_active, points[used - 1], last)
 
     check_size((size, *point.shape))
     empty = jnp.full((size, *point.shape), failure_value(point.dtype))
-    start = Collected(empty, jnp.int32(0), jnp.zeros((), default_float()), tally)
+    state = Collected(empty, jnp.int32(0), jnp.zeros((), default_float()), tally)
     if size == 0:
-        return start
-    return bounded_while(unfinished, add_block, start, min(size * max_attempts // block + 1, 2**31 - 1))
+        return state
+    max_blocks = min(size * max_attempts // block + 1, 2**31 - 1)
+    start = state, jnp.zeros(point.shape, point.dtype)
+    state, last = bounded_while(lambda carry: unfinished(carry[0]), add_block, start, max_blocks)
+    return state._replace(draws=state.draws.at[-1].set(last))
 
 
 def block_size(size: int) -> int:
@@ -151,12 +174,25 @@ def block_size(size: int) -> int:
     return min(_MAX_BLOCK, max(8, 2 ** math.ceil(math.log2(max(size, 1)))))
 
 
-def _count_before(flags: Array) -> tuple[Array, Array]:
-    """How many flags are set before each one, and in all. A running sum is slow in XLA."""
-    depth = min(_GROUP, flags.size)
-    words = _pack(flags.reshape(-1, depth).T)
-    counts = lax.population_count(words).astype(np.int32)
-    ends = jnp.cumsum(counts)
-    lower_bits = (np.uint32(1) << lax.iota(np.uint32, depth)) - 1
-    within = lax.population_count(words[:, None] & lower_bits[None, :]).astype(np.int32)
-    return ((ends - counts)[:, None] + within).ravel(), ends[-1]
+class _Ranking(NamedTuple):
+    """Running counts of flags. Bit counts within words spare XLA a long running sum."""
+
+    words: Array
+    ends: Array  # how many flags are set up to the end of each word
+
+    @classmethod
+    def of(cls, flags: Array) -> "_Ranking":
+        words = _pack(flags.reshape(-1, min(_GROUP, flags.size)).T)
+        return cls(words, jnp.cumsum(lax.population_count(words).astype(np.int32)))
+
+    def ranks(self) -> tuple[Array, Array]:
+        """For each word and bit: how many flags are set before it, and whether it is set."""
+        words, bits = self.words[:, None], lax.iota(np.uint32, _GROUP)[None, :]
+        rest = words >> bits
+        return self.ends[:, None] - lax.population_count(rest).astype(np.int32), rest & 1 == 1
+
+    def span_of_first(self, count: Array) -> Array:
+        """How many flags, set or not, it takes to reach `count` set ones (all, if too few)."""
+        word = jnp.sum(self.ends[:-1] < count, dtype=np.int32)
+        ranks, _ = _Ranking(self.words[word, None], self.ends[word, None]).ranks()
+        return word * _GROUP + jnp.sum(ranks < count, dtype=np.int32)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample._core.elementary import leading_bits
 from jaxsample._core.loops import bounded_while
 
 # After this many steps only bisection is left, which needs at most one step for each bit.
@@ -26,13 +27,15 @@ def find_root(
     guess: Array | None = None,
     *,
     tolerance: Any = 0,
+    noise: Any = 0,
 ) -> Array:
     """The least x in (low, high] with residual(x) >= 0, for a residual that never decreases.
 
     `residual` returns its value, or (value, slope) to allow Newton steps. `low` and `high` have
     the result's shape and dtype, float or integer; they may be infinite, and count as negative
     and non-negative unseen. An element is done when its bracket is two neighbouring numbers, or
-    when a Newton step is under `tolerance * |x|`. A NaN residual counts as negative.
+    after a Newton step shorter than `tolerance`, or than the rounding of x, or from a
+    residual within `noise` of zero. A NaN residual counts as negative.
 
     Nothing differentiates through this: close over `stop_gradient` values, and attach the
     derivative with `gradients.implicit`.
@@ -47,7 +50,8 @@ def find_root(
         if slope is not None:
             newton = (x - value / slope).astype(x.dtype)
             is_usable = (slope > 0) & (slope < jnp.inf) & (newton >= below) & (newton <= above)
-            converged = is_usable & (abs(newton - x) <= tolerance * abs(x)) & jnp.isfinite(newton)
+            is_short = abs(newton - x) <= tolerance + jnp.finfo(x.dtype).eps * abs(x)
+            converged = is_usable & (is_short | (abs(value) <= noise)) & jnp.isfinite(newton)
             advances = is_usable & (newton > below) & (newton < above) & (count < _NEWTON_STEPS)
             following = jnp.where(~done & (converged | advances), newton, following)
             done |= converged
@@ -89,4 +93,19 @@ def from_rank(rank: Array, dtype: Any) -> Array:
 
 
 def _subnormal_count(dtype: Any) -> int:
-    return 2 ** int(jnp.finfo(dtype).nmant) - 1
+    # float16 is computed in float32, where its subnormal numbers are ordinary ones.
+    return 0 if dtype == jnp.float16 else 2 ** int(jnp.finfo(dtype).nmant) - 1
+
+
+def neighbour(x: Array, step: int) -> Array:
+    """The next number above (step 1) or below (-1) a finite x, with the derivative of x."""
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x + step
+    fixed = lax.stop_gradient(x)
+    moved = from_rank(to_rank(fixed) + step, x.dtype) + jnp.where(jnp.isinf(x), 0, x - fixed)
+    return jnp.where(jnp.isinf(x), fixed, moved)
+
+
+def spacing(x: Array) -> Array:
+    """The gap between floats at x."""
+    return jnp.maximum(leading_bits(abs(x), 1) * jnp.finfo(x.dtype).eps, jnp.finfo(x.dtype).tiny)

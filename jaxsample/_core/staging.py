@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxsample._core.arguments import default_float, working_dtype
 from jaxsample._core.loops import vary_over, varying_axes
 
 _LEFT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -47,17 +48,35 @@ class Staged:
         avals = (var.aval for var in self.program.jaxpr.outvars)
         return self.program.out_tree.unflatten(map(example_like, avals))
 
-    def elementwise(self, x: jax.Array) -> jax.Array:
-        """Apply a scalar function of one scalar to an array of any shape."""
-        function: Callable[[jax.Array], jax.Array] = self
-        for _ in range(x.ndim):
-            function = jax.vmap(function)
-        return function(x)
+    @property
+    def argument_dtype(self) -> np.dtype:
+        """The dtype of the first argument."""
+        return example_like(self.program.jaxpr.invars[0].aval).dtype
+
+    def over(self, x: jax.Array, event_rank: int = 0) -> Any:
+        """Apply a function of one point to every point of `x`.
+
+        If this object has left `vmap`, its batch axes pair up with the last axes of the points.
+        """
+        first = zip(self.closure[:1], self.program.jaxpr.constvars, strict=False)
+        batch = next((c.shape[: c.ndim - example_like(var.aval).ndim] for c, var in first), ())
+        rank = x.ndim - event_rank
+        if rank == 0:
+            return self(x.astype(self.argument_dtype))
+        if len(batch) == rank and batch[0] == x.shape[0]:
+            return jax.vmap(lambda staged, x: staged.over(x, event_rank))(self, x)
+        shared = jax.tree.map(lambda leaf: leaf[0], self) if len(batch) == rank else self
+        return jax.vmap(lambda x: shared.over(x, event_rank))(x)
+
+
+def example(dtype: Any, shape: tuple[int, ...] = ()) -> jax.ShapeDtypeStruct:
+    """Stands in for an argument while tracing."""
+    return jax.ShapeDtypeStruct(shape, dtype)
 
 
 def example_like(array: Any) -> jax.ShapeDtypeStruct:
     """Stands in for `array` while tracing."""
-    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+    return example(array.dtype, array.shape)
 
 
 def stage(name: str, function: Callable[..., Any], *examples: Any, alongside: Any = ()) -> Staged:
@@ -108,6 +127,17 @@ def stage_scalar(
         return value if is_wide else value.astype(np.float32)
 
     return stage(name, checked, *examples, alongside=alongside)
+
+
+def point_dtype(name: str, function: Callable[..., Any]) -> np.dtype:
+    """The dtype in which to call a function of one real number: its own parameters decide."""
+    if default_float() == np.float64:
+        # A weakly typed argument leaves the choice to whatever the function closes over.
+        weak = jax.ShapeDtypeStruct((), np.float64, weak_type=True)
+        result = jax.tree.leaves(_trace(name, function, (weak,))[1]) if callable(function) else []
+        if result and jnp.issubdtype(result[0].dtype, jnp.floating):
+            return working_dtype(result[0].dtype)
+    return default_float()
 
 
 def _trace(name: str, function: Callable[..., Any], examples: Any) -> tuple[core.ClosedJaxpr, Any]:

@@ -112,3 +112,24 @@ def tails_from_words(high: Array, low: Array, dtype: Any) -> tuple[Array, Array]
     is_upper = high >= _TOP_BIT
     nearer = fraction(high & ~_TOP_BIT, low, dtype)
     return jnp.where(is_upper, 1 - nearer, nearer), jnp.where(is_upper, nearer, 1 - nearer)
+
+
+def integers_below(uniforms: Uniforms, bound: Array) -> Array:
+    """Uniform integers in [0, bound), in the dtype of `bound`; no bias exceeds a relative 2^-33."""
+    words = uniforms.words()
+    if bound.dtype.itemsize == 8:
+        halves = (words, uniforms.words())
+        words = tuple(high.astype(np.uint64) << 32 | low.astype(np.uint64) for high, low in halves)  # type: ignore[assignment]
+    # The whole part of bound times a two-word fraction.
+    high, low = words
+    size = jnp.broadcast_to(bound, high.shape).astype(high.dtype)
+    carried = _high_product(low, size)
+    return (_high_product(high, size) + (high * size + carried < carried)).astype(bound.dtype)
+
+
+def _high_product(a: Array, b: Array) -> Array:
+    half = 4 * a.dtype.itemsize
+    mask = (1 << half) - 1
+    middle = (a >> half) * (b & mask) + ((a & mask) * (b & mask) >> half)
+    crossed = (a & mask) * (b >> half) + (middle & mask)
+    return (a >> half) * (b >> half) + (middle >> half) + (crossed >> half)

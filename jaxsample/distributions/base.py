@@ -18,9 +18,11 @@ from jaxsample._core.arguments import (
     working_dtype,
 )
 from jaxsample._core.compiling import compiled
+from jaxsample._core.elementary import safe_log
 from jaxsample._core.failure import mark_failed
 from jaxsample._core.gradients import implicit
 from jaxsample._core.pytree import Pytree
+from jaxsample._core.quadrature import log_tails_past_underflow
 from jaxsample._core.roots import find_root
 from jaxsample._core.uniforms import Uniforms
 
@@ -116,9 +118,24 @@ class Distribution(Pytree):
         return not jnp.issubdtype(self.dtype, jnp.floating)
 
     @property
+    def _has_atoms(self) -> bool:
+        """Whether a single point can have a positive probability."""
+        return self._is_discrete
+
+    @property
     def _float_dtype(self) -> np.dtype:
         """The dtype of probabilities."""
         return default_float() if self._is_discrete else self.dtype
+
+    @property
+    def _sf_floor(self) -> float:
+        """The absolute error of `sf` and `isf`, where they go through 1 - cdf."""
+        is_resolved = type(self).isf is not Distribution.isf
+        return 0.0 if is_resolved else float(jnp.finfo(working_dtype(self._float_dtype)).epsneg)
+
+    def _interpolation_tolerance(self) -> Any:
+        """The u-error with which many draws may interpolate a slow inverse; None if it is fast."""
+        return None
 
     def _draw(self, key: Array, shape: Shape) -> Array:
         """Independent draws for every element of `shape`, to which the batch broadcasts."""
@@ -140,15 +157,27 @@ class Distribution(Pytree):
         from_below = self.quantile(jnp.where(is_lower, u, 0.5))
         return jnp.where(is_lower, from_below, self.isf(jnp.where(is_lower, 0.5, v)))
 
+    def _inner_point(self) -> Array:
+        """A point of the support at which every method and its derivatives are finite."""
+        return self.quantile(jnp.asarray(0.5))
+
+    def _cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
+        return self.cdf(x), self.sf(x)
+
     def _log_cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         """(log cdf, log sf); built-in distributions keep them finite where cdf or sf underflows."""
-        return jnp.log(self.cdf(x)), jnp.log(self.sf(x))
+        tails = self._cdf_and_sf(x)
+        if self._is_discrete:
+            return safe_log(tails[0]), safe_log(tails[1])
+        x, low, high = jnp.broadcast_arrays(x, *self.support)
+        is_inside = (x > low) & (x < high)
+        return log_tails_past_underflow(self.log_prob, x, tails, is_inside)
 
     def _valid(self) -> Any:
         """Which elements of the batch have valid parameters."""
         return True
 
-    def _prepared(self, batch_rank: int, dtype: Any) -> Self:
+    def _prepared(self, batch_rank: int, dtype: Any = None) -> Self:
         """This distribution with `batch_rank` batch axes and floats at least as wide as `dtype`."""
         return self
 
@@ -171,7 +200,9 @@ class Distribution(Pytree):
         p = find_root(is_past, jnp.zeros_like(point), jnp.ones_like(point))
         is_inside = (p > jnp.finfo(dtype).tiny) & (p < 1)
         if not self._is_discrete:
-            p = jnp.where(is_inside, implicit(overshoot, jnp.where(is_inside, p, 0.5), (self, point)), p)
+            p = jnp.where(
+                is_inside, implicit(overshoot, jnp.where(is_inside, p, 0.5), (self, point)), p
+            )
         return mark_failed(jnp.where(is_inside | (p == 1), p, 0), ~jnp.isnan(point))
 
     def _lacks(self, what: str, remedy: str) -> str:

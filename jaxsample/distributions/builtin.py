@@ -1,8 +1,7 @@
 """What all built-in distributions share: parameter checks, compilation, precision and failure."""
 
-import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxsample._core.arguments import (
-    Domain,
     Numeric,
     Shape,
     ShapeLike,
@@ -24,16 +22,20 @@ from jaxsample._core.arguments import (
     working_dtype,
 )
 from jaxsample._core.compiling import compiled
-from jaxsample._core.failure import mark_failed, require
+from jaxsample._core.conditions import Condition, Domain, all_of, enforce, in_domain
+from jaxsample._core.failure import mark_failed
+from jaxsample._core.staging import Staged
 from jaxsample.distributions.base import Distribution
 
 
-class Condition(NamedTuple):
-    """Something that valid parameters satisfy. `message` is a format string over `values`."""
+def with_batch_rank(dist: Distribution, rank: int) -> Distribution:
+    """`dist` with leading axes of length one, to be stored in a distribution of that batch rank.
 
-    holds: Any  # broadcasts to the batch shape
-    message: str
-    values: Mapping[str, Any]
+    If the outer one then leaves `vmap`, the new axis lines up in both.
+    """
+    if rank == len(dist.batch_shape) or not isinstance(dist, Builtin):
+        return dist
+    return dist._prepared(rank)
 
 
 class Builtin(Distribution):
@@ -47,6 +49,8 @@ class Builtin(Distribution):
 
     # The float parameters with one value for each element of the batch.
     _domains: ClassVar[Mapping[str, Domain]] = {}
+    # The field whose dtype probabilities have, if not the first of those.
+    _precision_from: ClassVar[str] = ""
 
     def _set_parameters(self, **values: Numeric) -> None:
         """Convert, check, broadcast and store the parameters named in `_domains`."""
@@ -58,22 +62,22 @@ class Builtin(Distribution):
         """Set `fields`, and check the conditions on them, or on their host copies in `given`."""
         vars(self).update(fields)
         known = self._replace(**{name: on_host(array) for name, array in given.items()})
-        with np.errstate(all="ignore"):
-            for holds, message, values in known._conditions():
-                require(holds, f"{type(self).__name__}: {message}", error=ValueError, **values)
+        enforce(type(self).__name__, known._conditions())
 
     def _conditions(self) -> Iterator[Condition]:
         """What the parameters must satisfy, in operators that suit NumPy and JAX arrays alike."""
         for name, domain in self._domains.items():
-            value = getattr(self, name)
-            message = f"{name} must be {domain.description}, got {{value:.7g}}."
-            yield Condition(domain.contains(value), message, {"value": value})
+            yield in_domain(name, getattr(self, name), domain)
 
     def _valid(self) -> Any:
         # Checked again at each use, since an optimiser or a tree map can change the leaves.
-        parts = [condition.holds for condition in self._conditions()]
+        event_axes = tuple(range(-len(self.event_shape), 0))
+        rank = len(self.batch_shape)
+        parts = [
+            c.holds.all(event_axes) if c.holds.ndim > rank else c.holds for c in self._conditions()
+        ]
         parts += [child._valid() for child in _children(self) if isinstance(child, Builtin)]
-        return functools.reduce(lambda a, b: jnp.logical_and(*jnp.broadcast_arrays(a, b)), parts, True)
+        return all_of(parts)
 
     @property
     def batch_shape(self) -> Shape:
@@ -85,7 +89,7 @@ class Builtin(Distribution):
 
     @property
     def _float_dtype(self) -> np.dtype:
-        return getattr(self, next(iter(self._domains))).dtype
+        return getattr(self, self._precision_from or next(iter(self._domains))).dtype
 
     def sample(self, key: Array, shape: ShapeLike = ()) -> Array:
         return self._draw(as_key(key), as_shape(shape) + self.batch_shape)
@@ -104,6 +108,10 @@ class Builtin(Distribution):
     def _sample(self, key: Array, shape: Shape) -> Array:
         """Draws of shape `shape + event_shape`; `shape` includes the batch axes."""
         raise NotImplementedError
+
+    def _after_rounding(self, x: Array) -> Array:
+        """A last touch to the draws, once they have their final dtype."""
+        return x
 
     def _log_prob(self, x: Array) -> Array:
         raise NotImplementedError
@@ -130,27 +138,27 @@ class Builtin(Distribution):
         """Run the method named `formula`, which gives points such as the mean."""
         return _summarise(self, formula)
 
-    def _prepared(self, batch_rank: int, dtype: Any) -> Self:
-        rank = len(self.batch_shape)
-        added = batch_rank - rank if rank else 0
+    def _prepared(self, batch_rank: int, dtype: Any = None) -> Self:
+        added = batch_rank - len(self.batch_shape)
 
         def prepare(leaf: Any) -> Any:
             if isinstance(leaf, Distribution):
-                own_rank = len(leaf.batch_shape)
-                return leaf._prepared(own_rank + added if own_rank else 0, dtype)
-            if jnp.issubdtype(leaf.dtype, jnp.floating):
+                return leaf._prepared(len(leaf.batch_shape) + added, dtype)
+            if isinstance(leaf, Staged):  # it lines up its own batch axes, and fixes its dtypes
+                return leaf
+            if dtype is not None and jnp.issubdtype(leaf.dtype, jnp.floating):
                 leaf = leaf.astype(max(working_dtype(leaf.dtype), working_dtype(dtype)))
-            return leaf.reshape((1,) * added + leaf.shape)
+            return leaf.reshape((1,) * added + leaf.shape) if added else leaf
 
-        return jax.tree.map(prepare, self, is_leaf=_is_other_distribution(self))
+        return jax.tree.map(prepare, self, is_leaf=_is_part_of(self))
 
 
-def _is_other_distribution(dist: Distribution) -> Callable[[Any], bool]:
-    return lambda node: node is not dist and isinstance(node, Distribution)
+def _is_part_of(dist: Distribution) -> Callable[[Any], bool]:
+    return lambda node: node is not dist and isinstance(node, Distribution | Staged)
 
 
 def _children(dist: Distribution) -> list[Any]:
-    return jax.tree.leaves(dist, is_leaf=_is_other_distribution(dist))
+    return jax.tree.leaves(dist, is_leaf=_is_part_of(dist))
 
 
 def _finish(result: Any, dist: Builtin, dtype: Any, event_rank: int = 0) -> Any:
@@ -167,9 +175,9 @@ def _finish(result: Any, dist: Builtin, dtype: Any, event_rank: int = 0) -> Any:
 @compiled("formula", "shape")
 def _draw(dist: Builtin, key: Array, formula: str, shape: Shape) -> Array:
     check_size(shape + dist.event_shape)
-    prepared = dist._prepared(len(shape), dist._float_dtype)
+    prepared = dist._prepared(len(shape) if dist.batch_shape else 0, dist._float_dtype)
     draws = getattr(prepared, formula)(key, shape)
-    return _finish(draws, prepared, dist._float_dtype, len(dist.event_shape))
+    return dist._after_rounding(_finish(draws, prepared, dist._float_dtype, len(dist.event_shape)))
 
 
 @compiled("formula", "event_rank")
@@ -182,7 +190,7 @@ def _evaluate(dist: Builtin, x: Any, formula: str, event_rank: int) -> Any:
     shape = broadcast_shape(**{"the argument": points, "the batch": dist.batch_shape})
     is_float = jnp.issubdtype(first.dtype, jnp.floating)
     dtype = jnp.promote_types(first.dtype, dist._float_dtype) if is_float else dist._float_dtype
-    prepared = dist._prepared(len(shape), dtype)
+    prepared = dist._prepared(len(shape) if dist.batch_shape else 0, dtype)
     x = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + event), x)
     if is_float:
         x = jax.tree.map(lambda leaf: leaf.astype(working_dtype(dtype)), x)

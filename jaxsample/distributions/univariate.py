@@ -1,13 +1,16 @@
 """The univariate interface, built from a distribution's two tails and their inverse."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample._core.arguments import Numeric, Shape, as_floats, working_dtype
-from jaxsample._core.elementary import clip
-from jaxsample._core.failure import mark_failed
+from jaxsample._core.elementary import clip, safe_log
+from jaxsample._core.failure import is_failed, mark_failed
+from jaxsample._core.gradients import with_derivative_of
+from jaxsample._core.interpolated import WORTH_A_TABLE, interpolated_draws
 from jaxsample._core.uniforms import Uniforms
 from jaxsample.distributions.builtin import Builtin
 
@@ -30,11 +33,15 @@ class Univariate(Builtin):
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         """(log cdf, log sf). Override this where a tail can underflow, for `Truncated`."""
         cdf, sf = self._tails(x)
-        return jnp.log(cdf), jnp.log(sf)
+        return safe_log(cdf), safe_log(sf)
 
     def _inverse(self, u: Array, v: Array) -> Array:
         """The point with cdf `u` and sf `v`. Both are positive, and the smaller one is exact."""
         raise NotImplementedError
+
+    @property
+    def _sf_floor(self) -> float:
+        return 0.0
 
     def _interior(self) -> Array:
         """A point at which every formula and its derivatives are finite."""
@@ -43,8 +50,20 @@ class Univariate(Builtin):
         return self._inverse(half, half)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        u, v = Uniforms.of_shape(key, shape).tails(working_dtype(self._float_dtype))
-        return self._within_support(self._inverse(u, v))
+        dtype, tolerance = working_dtype(self._float_dtype), self._interpolation_tolerance()
+        if tolerance is None or self.batch_shape or math.prod(shape) < WORTH_A_TABLE:
+            return self._by_inversion(Uniforms.of_shape(key, shape).tails(dtype))
+        fixed = lax.stop_gradient(self)
+        draws = interpolated_draws(
+            key, fixed._by_inversion, shape, dtype, tolerance, fixed._sf_floor
+        )
+        tails = Uniforms.of_shape(key, shape).tails(dtype)
+        return with_derivative_of(
+            lambda p: p[0]._by_inversion(p[1]), fixed._within_support(draws), (self, tails)
+        )
+
+    def _by_inversion(self, tails: tuple[Array, Array]) -> Array:
+        return self._within_support(self._inverse(*tails))
 
     @property
     def support(self) -> tuple[Array, Array]:
@@ -65,6 +84,12 @@ class Univariate(Builtin):
     def _invert(self, u: Array, v: Array) -> Array:
         return self._evaluate("_checked_inverse", (u, v))
 
+    def _inner_point(self) -> Array:
+        return self._summary("_interior")
+
+    def _cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
+        return self._evaluate("_checked_tails", self._as_point(x))
+
     def _log_cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         return self._evaluate("_checked_log_tails", self._as_point(x))
 
@@ -83,20 +108,25 @@ class Univariate(Builtin):
         inside = self._log_prob(self._moved_inside(x, is_inside))
         return mark_failed(jnp.where(is_inside, inside, -jnp.inf), ~jnp.isnan(x))
 
-    def _extended(self, formula: Any, x: Array, none: float, everything: float) -> tuple[Array, Array]:
+    def _extended(
+        self, formula: Any, x: Array, none: float, everything: float
+    ) -> tuple[Array, Array]:
         """Extend `_tails` or `_log_tails`, which give `none` for no mass, to the whole line."""
         low, high = self._support()
-        is_inside = (x > low) & (x < high)
+        is_inside = (x >= low if self._has_atoms else x > low) & (x < high) & jnp.isfinite(x)
         lower, upper = formula(self._moved_inside(x, is_inside))
         lower = jnp.where(is_inside, lower, jnp.where(x >= high, everything, none))
         upper = jnp.where(is_inside, upper, jnp.where(x >= high, none, everything))
         return mark_failed((lower, upper), ~jnp.isnan(x))
 
+    def _checked_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._extended(self._tails, x, 0.0, 1.0)
+
     def _checked_cdf(self, x: Array) -> Array:
-        return self._extended(self._tails, x, 0.0, 1.0)[0]
+        return self._checked_tails(x)[0]
 
     def _checked_sf(self, x: Array) -> Array:
-        return self._extended(self._tails, x, 0.0, 1.0)[1]
+        return self._checked_tails(x)[1]
 
     def _checked_log_tails(self, x: Array) -> tuple[Array, Array]:
         return self._extended(self._log_tails, x, -jnp.inf, 0.0)
@@ -114,3 +144,11 @@ class Univariate(Builtin):
 
     def _checked_isf(self, v: Array) -> Array:
         return self._checked_inverse((1 - v, v))
+
+
+def as_real(x: Array, dtype: Any) -> Array:
+    """Points as floats. The two extreme integers stand for a failed draw and for infinity."""
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        return x.astype(jnp.promote_types(x.dtype, dtype))
+    real = jnp.where(x == jnp.iinfo(x.dtype).max, jnp.inf, x.astype(dtype))
+    return jnp.where(is_failed(x), jnp.nan, real)

@@ -1,0 +1,87 @@
+"""What parameters must satisfy, written so that one test serves NumPy and JAX arrays."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsample._core.arguments import working_dtype
+from jaxsample._core.failure import require
+
+
+class Domain(NamedTuple):
+    """The values that a parameter may take."""
+
+    contains: Callable[[Any], Any]
+    description: str
+
+
+def _is_positive(x: Any) -> Any:
+    # XLA flushes subnormal numbers to zero.
+    return (x >= jnp.finfo(working_dtype(x.dtype)).tiny) & (x > 0) & (x < np.inf)
+
+
+FINITE = Domain(lambda x: abs(x) < np.inf, "finite")
+POSITIVE = Domain(_is_positive, "positive and finite")
+NON_NEGATIVE = Domain(lambda x: (x >= 0) & (x < np.inf), "finite and not negative")
+NON_ZERO = Domain(lambda x: _is_positive(abs(x)), "finite and not zero")
+PROBABILITY = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+NOT_NAN = Domain(lambda x: x == x, "a number or an infinity")
+
+
+class Condition(NamedTuple):
+    """Something that valid parameters satisfy. `message` is a format string over `values`."""
+
+    holds: Any  # of the batch shape, with or without the event shape
+    message: str
+    values: Mapping[str, Any]
+
+
+def in_order(relation: str, **pair: Any) -> Condition:
+    """That the first named value is "below", or "at most", the second."""
+    (first, low), (second, high) = pair.items()
+    message = (
+        f"{first} must be {relation} {second}, got {first}={{{first}:.7g}} and "
+        f"{second}={{{second}:.7g}}. Check the order of the arguments."
+    )
+    return Condition(low < high if relation == "below" else low <= high, message, pair)
+
+
+def weight_conditions(name: str, weights: Any) -> Iterator[Condition]:
+    """That the last axis holds unnormalised probabilities."""
+    least, most = weights.min(-1), weights.max(-1)
+    yield Condition((weights == weights).all(-1), f"{name} must not be NaN, but one is.", {})
+    yield Condition(
+        ~(least < 0), f"{name} must not be negative, got {{value:.7g}}.", {"value": least}
+    )
+    yield Condition(most != np.inf, f"{name} must be finite, but one is infinite.", {})
+    message = f"{name} are all zero, or underflow. At least one must be positive."
+    yield Condition(~(most < jnp.finfo(working_dtype(weights.dtype)).tiny), message, {})
+
+
+def in_domain(name: str, value: Any, domain: Domain) -> Condition:
+    """That every element of the parameter `name` lies in `domain`."""
+    message = f"{name} must be {domain.description}, got {{value:.7g}}."
+    return Condition(domain.contains(value), message, {"value": value})
+
+
+def enforce(owner: str, conditions: Iterable[Condition]) -> list[Any]:
+    """Raise `ValueError` for a known value that breaks a condition. Returns where each holds."""
+    results = []
+    with np.errstate(all="ignore"):
+        for holds, message, values in conditions:
+            require(holds, f"{owner}: {message}", error=ValueError, **values)
+            results.append(holds)
+    return results
+
+
+def all_of(flags: Iterable[Any]) -> Any:
+    """The broadcast conjunction of boolean arrays; True if there are none."""
+    result: Any = True
+    for flag in flags:
+        if flag is not True:
+            xp = jnp if isinstance(flag, Array) or isinstance(result, Array) else np
+            result = flag if result is True else xp.logical_and(*xp.broadcast_arrays(result, flag))
+    return result

@@ -1,0 +1,66 @@
+"""Look-ups in tables that have batch axes in front and entries along the last axis."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample._core.loops import fold
+
+
+def lookup(table: Array, index: Array) -> Array:
+    """table[..., index], elementwise. `index` is in range, and broadcasts against the batch."""
+    batch, length = table.shape[:-1], table.shape[-1]
+    index = index.astype(np.int32)
+    if math.prod(batch) > 1:
+        rows = lax.iota(np.int32, math.prod(batch)).reshape(
+            (1,) * (index.ndim - len(batch)) + batch
+        )
+        index = index + rows * length
+    # One flat gather with no bounds check is what XLA vectorises best.
+    return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def count_leading(holds: Callable[[Array], Array], length: int, like: Array) -> Array:
+    """How many of the indices 0 .. length - 1 satisfy `holds`, which is true for a prefix of them."""
+
+    def narrow(count: Array, stride: Array) -> Array:
+        trial = count + stride
+        return jnp.where((trial <= length) & holds(jnp.minimum(trial, length) - 1), trial, count)
+
+    strides = 2 ** np.arange(length.bit_length(), dtype=np.int32)[::-1]
+    count = jnp.zeros(like.shape, np.int32)
+    return fold(narrow, count, strides) if length else count
+
+
+def locate(edges: Array, x: Array) -> Array:
+    """The piece i with edges[i] <= x < edges[i + 1], or the nearest one."""
+    edges, x = lax.stop_gradient((edges, x))
+    return count_leading(lambda i: lookup(edges, i + 1) <= x, edges.shape[-1] - 2, x)
+
+
+def running_total(masses: Array, *, reverse: bool = False) -> Array:
+    """The mass before each of the n + 1 edges (after it, if `reverse`).
+
+    XLA sums in a tree, so a plain running sum can step back, or move across an empty piece.
+    """
+    axis = masses.ndim - 1
+    total = lax.cumsum(masses, axis, reverse)
+    fixed = lax.stop_gradient(total)
+    monotone = lax.cummax(jnp.where(masses > 0, fixed, 0), axis, reverse)
+    padding = [(0, 0)] * axis + [(0, 1) if reverse else (1, 0)]
+    return jnp.pad(monotone + (total - fixed), padding)
+
+
+def locate_tails(below: Array, above: Array, u: Array, v: Array) -> Array:
+    """The piece that holds the quantile, from the smaller tail; never an empty piece.
+
+    `below` and `above` are `running_total`s, and `u` and `v` the two tails on the same scale.
+    """
+    below, above, u, v = lax.stop_gradient((below, above, u, v))
+    edges = below.shape[-1]
+    both = jnp.concatenate([below, -above], axis=-1)
+    start, target = jnp.where(u <= v, 1, edges + 1), jnp.where(u <= v, u, -v)
+    return count_leading(lambda i: lookup(both, start + i) < target, edges - 2, u)

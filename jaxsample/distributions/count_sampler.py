@@ -1,0 +1,127 @@
+"""Exact draws of Poisson and binomial counts, with no float64.
+
+A small mean is inverted, from both tails. A large one uses rejection from a skewed normal, with
+the offset from the mean kept apart from the mean's whole part.
+"""
+
+import itertools
+import operator
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample._core.arguments import Shape, default_int
+from jaxsample._core.elementary import leading_bits
+from jaxsample._core.failure import failure_value
+from jaxsample._core.loops import only_if
+from jaxsample._core.retry import redraw
+from jaxsample._core.uniforms import Uniforms, child_key, fraction
+from jaxsample.special.normal import normal_inverse
+
+SMALL_MEAN = 10
+_LAST_SMALL_COUNT = 52  # below a mean of 10, less than 2^-65 lies beyond
+
+
+class SplitMean(NamedTuple):
+    """whole + part, held exactly."""
+
+    whole: Array
+    part: Array
+
+    def minus(self, k: Array) -> Array:
+        return (self.whole - k).astype(self.part.dtype) + self.part
+
+
+class CountLaw(Protocol):
+    """The formulas of a Poisson or a binomial distribution, over a pytree of parameters."""
+
+    def moments(self) -> tuple[Array, Array, Array]:
+        """The mean, the variance, and the third central moment over the variance."""
+
+    def split_mean(self) -> SplitMean: ...
+
+    def last(self) -> Any:
+        """The greatest possible count."""
+
+    def log_first(self) -> Array:
+        """log P(0)."""
+
+    def step(self, k: int) -> Array:
+        """P(k) / P(k - 1)."""
+
+    def saddle_point(self, k: Array) -> tuple[Array, Array]:
+        """(exponent, spread) with P(k) = exp(exponent) / sqrt(2 pi spread)."""
+
+
+def draw_counts(key: Array, law: CountLaw, shape: Shape) -> Array:
+    """Draws from a valid law whose skew is not negative."""
+    law = lax.stop_gradient(law)
+    is_small = law.moments()[0] < SMALL_MEAN
+    counts = only_if(
+        ~is_small, lambda: redraw(key, _attempt, law, shape), jnp.zeros(shape, default_int())
+    )
+    return only_if(
+        is_small,
+        lambda: jnp.where(is_small, _by_inversion(child_key(key, 0), law, shape), counts),
+        counts,
+    )
+
+
+def _by_inversion(key: Array, law: CountLaw, shape: Shape) -> Array:
+    first = jnp.exp(law.log_first())
+    u, v = Uniforms.of_shape(key, shape).tails(first.dtype)
+    steps = map(law.step, range(1, _LAST_SMALL_COUNT + 1))
+    masses = list(itertools.accumulate(steps, operator.mul, initial=first))
+    # The median is at most SMALL_MEAN, which bounds the search from below.
+    from_below = sum(
+        (cdf < u).astype(np.int32) for cdf in itertools.accumulate(masses[:SMALL_MEAN])
+    )
+    from_above = sum((sf > v).astype(np.int32) for sf in itertools.accumulate(masses[:0:-1]))
+    return jnp.where(u < v, from_below, from_above).astype(default_int())
+
+
+class Hat(NamedTuple):
+    """The proposal floor(centre + scale z + skew (z^2 - 1) / 6) for a normal z.
+
+    Its low digits are replaced by `block` equally likely ones where rounding would spoil them. The
+    margins cover how far the mass of one block can differ from the density across it.
+    """
+
+    block: Array
+    scale: Array
+    skew: Array
+    log_bound: Array
+
+    @classmethod
+    def of(cls, law: CountLaw) -> "Hat":
+        _, variance, skew = law.moments()
+        deviation = jnp.sqrt(variance)
+        digits = 2.0**-32 if variance.dtype == np.float64 else 2.0**-6
+        block = jnp.maximum(leading_bits(deviation * digits, 1), 1)
+        blur = block - 0.5
+        return cls(block, deviation + 0.5 * blur, skew, 1.1 * blur / deviation)
+
+    def offset(self, z: Array) -> Array:
+        return 0.5 + self.scale * z + self.skew * (z * z - 1) * (1 / 6)
+
+    def chance(self, law: CountLaw, z: Array, k: Array) -> Array:
+        """The probability of accepting the count k, proposed from z."""
+        exponent, spread = law.saddle_point(k)
+        stretch = self.scale + self.skew * z * (1 / 3)
+        return jnp.exp(exponent + 0.5 * z * z - self.log_bound) * stretch * lax.rsqrt(spread)
+
+
+def _attempt(uniforms: Uniforms, law: CountLaw) -> Array:
+    hat, mean = Hat.of(law), law.split_mean()
+    dtype, integer = mean.part.dtype, mean.whole.dtype
+    z = normal_inverse(*uniforms.tails(dtype))
+    high, low = uniforms.words()
+    digit_mask = hat.block.astype(np.uint32) - 1
+    offset = jnp.floor((mean.part + hat.offset(z)) / hat.block) * hat.block
+    k = mean.whole + offset.astype(integer) + (low & digit_mask).astype(integer)
+    is_possible = (k >= 0) & (k <= law.last())
+    is_accepted = is_possible & (fraction(high, low & ~digit_mask, dtype) < hat.chance(law, z, k))
+    k = jnp.where(is_accepted, k, failure_value(integer))
+    return jnp.where(law.moments()[0] < SMALL_MEAN, 0, k)

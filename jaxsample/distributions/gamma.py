@@ -1,0 +1,183 @@
+"""The gamma and chi-squared distributions, and the gamma draws that their relatives start from."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample._core.arguments import Numeric, Shape, ShapeLike, as_key, as_shape
+from jaxsample._core.conditions import POSITIVE
+from jaxsample._core.elementary import log_from_tails, polynomial, scaled_exp, times_log
+from jaxsample._core.gradients import with_derivative_of
+from jaxsample._core.loops import only_if
+from jaxsample._core.retry import redraw
+from jaxsample._core.uniforms import Uniforms, child_key
+from jaxsample.distributions.univariate import Univariate
+from jaxsample.special.incomplete_gamma import (
+    gamma_quantile,
+    gamma_tail_at,
+    gamma_tail_of,
+    gamma_unit,
+    log_gamma_kernel,
+    log_moving_with,
+)
+from jaxsample.special.log_gamma import log_gamma_1p
+from jaxsample.special.normal import normal_inverse
+from jaxsample.special.tail import Tail, moving_with, usable
+
+
+class GammaDraws(NamedTuple):
+    """Draws of Gamma(a) as core * exp(-depth / a), which cannot underflow. No derivative."""
+
+    core: Array  # a draw of Gamma(a), or of Gamma(a + 1) where a < 1
+    depth: Array  # zero, or a standard exponential where a < 1
+
+    @classmethod
+    def of(cls, key: Array, a: Array, shape: Shape) -> "GammaDraws":
+        a = usable(a)
+        core = redraw(key, _marsaglia_tsang, jnp.where(a < 1, a + 1, a), shape)
+
+        def depth() -> Array:
+            u, v = Uniforms.of_shape(child_key(key, 0), shape).tails(a.dtype)
+            return jnp.where(a < 1, -log_from_tails(u, v), 0)
+
+        return cls(core, only_if(a < 1, depth, jnp.zeros_like(core)))
+
+    def standard_log(self, a: Array) -> Array:
+        """The s of `gamma_tail_at`."""
+        return jnp.log(self.core / gamma_unit(a)) - self.depth / lax.stop_gradient(a)
+
+
+def _marsaglia_tsang(uniforms: Uniforms, a: Array) -> Array:
+    """One attempt at d (1 + w)^3, with w = Z / sqrt(9 d) (Marsaglia and Tsang 2000)."""
+    d = a - 1 / 3
+    w = normal_inverse(*uniforms.tails(a.dtype)) * (lax.rsqrt(d) / 3)
+    # The log acceptance chance is 3 d times what log(1 + w) has beyond its cubic Taylor polynomial.
+    # The usual form loses every digit at large d.
+    terms = 24 if a.dtype == np.float64 else 8
+    series = (w * w) ** 2 * polynomial([(-1) ** (k + 1) / (k + 4) for k in range(terms)], w)
+    is_near = abs(w) < 0.25
+    remainder = jnp.where(is_near, series, jnp.log(1 + w) - w * (1 - w * (0.5 - w * (1 / 3))))
+    value = jnp.where(is_near, d + d * (w * (3 + w * (3 + w))), d * (1 + w) ** 3)
+    return jnp.where(uniforms.uniform(a.dtype) < jnp.exp(d * (3 * remainder)), value, jnp.nan)
+
+
+class _GammaLaw(Univariate):
+    @property
+    def _shape(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _rate(self) -> Array:
+        raise NotImplementedError
+
+    def _support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    def _interior(self) -> Array:
+        return (self._shape + 1) / self._rate
+
+    def _log_prob(self, x: Array) -> Array:
+        a, rate = self._shape, self._rate
+        is_peaked = (a > 2) & (rate * x > 1e-20)
+        z = jnp.where(is_peaked, rate * x, 1)
+        peaked = log_gamma_kernel(jnp.where(a > 2, a, 2), z, z - a) - jnp.log(z)
+        direct = (
+            times_log(a - 1, x) + (a - 1) * jnp.log(rate) - rate * x + jnp.log(a) - log_gamma_1p(a)
+        )
+        return jnp.where(is_peaked, peaked, direct) + jnp.log(rate)
+
+    def _tail(self, x: Array) -> Tail:
+        return gamma_tail_of(self._shape, x, self._rate)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return self._tail(x).linear()
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._tail(x).logs()
+
+    def _inverse(self, u: Array, v: Array) -> Array:
+        return gamma_quantile(self._shape, u, v, self._rate)
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        a, rate = self._shape, self._rate
+        draws = GammaDraws.of(key, a, shape)
+        x = scaled_exp(draws.core / rate, -draws.depth / lax.stop_gradient(a))
+        return x * with_derivative_of(_growth, jnp.ones_like(x), (draws, a, x > 0))
+
+    def _mean(self) -> Array:
+        return self._shape / self._rate
+
+    def _variance(self) -> Array:
+        return self._mean() / self._rate
+
+
+def _growth(parameters: tuple[GammaDraws, Array, Array]) -> Array:
+    draws, a, is_seen = parameters
+    return jnp.exp(log_moving_with(draws.standard_log(a), a, is_seen))
+
+
+class Gamma(_GammaLaw):
+    """The gamma distribution: density proportional to x^(concentration - 1) exp(-rate x).
+
+    Draws are by the rejection method of Marsaglia and Tsang (2000), exact for any concentration.
+    They carry the implicit derivative -dF/f in both parameters, to second order. At a small
+    concentration many draws underflow to zero; `sample_log` keeps them.
+
+    >>> import jax, jaxsample as js
+    >>> round(float(js.Gamma(2.5).isf(1e-30)), 2)
+    75.29
+    >>> bool(js.Gamma(1e-3).sample_log(jax.random.key(0), 1000).mean() < -900)
+    True
+    """
+
+    concentration: Array
+    rate: Array
+    _domains: ClassVar = {"concentration": POSITIVE, "rate": POSITIVE}
+
+    def __init__(self, concentration: Numeric, rate: Numeric = 1) -> None:
+        self._set_parameters(concentration=concentration, rate=rate)
+
+    @property
+    def _shape(self) -> Array:
+        return self.concentration
+
+    @property
+    def _rate(self) -> Array:
+        return self.rate
+
+    def sample_log(self, key: Array, shape: ShapeLike = ()) -> Array:
+        """The logarithms of the draws that `sample` gives, computed without underflow."""
+        return self._draw_with("_sample_log", as_key(key), as_shape(shape) + self.batch_shape)
+
+    def _sample_log(self, key: Array, shape: Shape) -> Array:
+        a = self.concentration
+        s = moving_with(gamma_tail_at, GammaDraws.of(key, a, shape).standard_log(a), (a,))
+        return s + (jnp.log(gamma_unit(a)) - jnp.log(self.rate))
+
+
+class ChiSquared(_GammaLaw):
+    """The sum of `df` squared normals, for any real df > 0: Gamma(df / 2, rate 1 / 2).
+
+    Draws carry the implicit derivative in `df`, to second order.
+
+    >>> import jaxsample as js
+    >>> round(float(js.ChiSquared(1).isf(0.05)), 3)
+    3.841
+    """
+
+    df: Array
+    _domains: ClassVar = {"df": POSITIVE}
+
+    def __init__(self, df: Numeric) -> None:
+        self._set_parameters(df=df)
+
+    @property
+    def _shape(self) -> Array:
+        return 0.5 * self.df
+
+    @property
+    def _rate(self) -> Array:
+        return jnp.full_like(self.df, 0.5)

@@ -1,0 +1,380 @@
+"""Any univariate distribution, conditioned on an interval."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample._core.arguments import (
+    Numeric,
+    Shape,
+    as_exact,
+    as_floats,
+    broadcast_shape,
+    default_tolerance,
+    on_device,
+    on_host,
+)
+from jaxsample._core.compiling import compiled
+from jaxsample._core.conditions import Condition, all_of, enforce, in_order
+from jaxsample._core.elementary import clip, log1mexp, safe_log
+from jaxsample._core.gradients import implicit
+from jaxsample._core.loops import only_if
+from jaxsample._core.quadrature import gauss_legendre, weighted_sum
+from jaxsample._core.roots import find_root, neighbour
+from jaxsample.distributions.base import Distribution, NotAvailableError, as_distribution
+from jaxsample.distributions.builtin import Builtin, with_batch_rank
+from jaxsample.distributions.discrete import Discrete, floor_to
+from jaxsample.distributions.numerical import moments_from_tails
+from jaxsample.distributions.univariate import Univariate
+
+# An interval with less than this share of its tail is integrated, not found by subtraction.
+_NARROW = 1 / 8
+_SUMMED_COUNTS = 64
+
+LogTails = tuple[Array, Array]
+
+
+class _Window(NamedTuple):
+    """The bounds inside the support, and the base distribution's log tails just outside them."""
+
+    low: Array
+    high: Array
+    start: LogTails
+    end: LogTails
+
+
+class Truncated(Univariate):
+    """`dist` given low <= X <= high: F(x) = (G(x) - G(low)) / (G(high) - G(low)).
+
+    `dist` may be continuous or discrete, and the bounds may differ for each element. Far tails are
+    solved in logs, and narrow intervals by integrating the density, so neither cancels. An
+    interval without mass is an error. Continuous draws carry the implicit derivative in the bounds
+    and in the parameters of `dist`, to second order.
+
+    >>> import jaxsample as js
+    >>> round(float(js.Truncated(js.Normal(), low=40).mean), 3)
+    40.025
+    """
+
+    dist: Distribution
+    low: Array
+    high: Array
+    _is_narrow: Array
+    _is_valid: Array
+
+    def __new__(cls, dist: Any = None, *args: Any, **kwargs: Any) -> "Truncated":
+        is_discrete = cls is Truncated and isinstance(dist, Distribution) and dist._is_discrete
+        return object.__new__(_TruncatedDiscrete if is_discrete else cls)
+
+    def __init__(
+        self, dist: Distribution, low: Numeric = -math.inf, high: Numeric = math.inf
+    ) -> None:
+        dist = as_distribution("dist", dist, univariate=True)
+        if jnp.issubdtype(dist.dtype, jnp.floating):
+            low, high = as_floats(dist.dtype, low=low, high=high).values()
+        else:
+            low, high = as_exact("low", low), as_exact("high", high)
+        shape = broadcast_shape(dist=dist.batch_shape, low=low.shape, high=high.shape)
+        known = [
+            on_host(bound.reshape((1,) * (len(shape) - bound.ndim) + bound.shape))
+            for bound in (low, high)
+        ]
+        order = in_order("at most" if dist._is_discrete else "below", low=known[0], high=known[1])
+        (is_ordered,) = enforce("Truncated", [order])
+        self.dist, self.low, self.high = (
+            with_batch_rank(dist, len(shape)),
+            on_device(low, shape),
+            on_device(high, shape),
+        )
+        self._is_narrow, has_mass, is_resolved = _inspect(self)
+        bounds = {"low": self.low, "high": self.high}
+        interval = "the interval from low={low:.7g} to high={high:.7g}"
+        empty = f"{interval} is empty: dist has no mass there, or too little to compute."
+        lost = (
+            f"{interval} holds too small a part of the mass around it for the CDF of dist to resolve. "
+            "Use from_density(dist.log_prob, low, high), or from_pmf, instead."
+        )
+        conditions = [Condition(has_mass, empty, bounds), Condition(is_resolved, lost, bounds)]
+        self._is_valid = all_of([is_ordered, *enforce("Truncated", conditions)])
+
+    @property
+    def batch_shape(self) -> Shape:
+        return self.low.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.low.dtype if jnp.issubdtype(self.dist.dtype, jnp.floating) else self.dist.dtype
+
+    @property
+    def _float_dtype(self) -> np.dtype:
+        return self.dtype if jnp.issubdtype(self.dtype, jnp.floating) else self.dist._float_dtype
+
+    @property
+    def _has_atoms(self) -> bool:
+        return self.dist._has_atoms
+
+    @property
+    def _sf_floor(self) -> float:
+        return self.dist._sf_floor
+
+    def _valid(self) -> Any:
+        return all_of([self._is_valid, self.dist._valid()])
+
+    def _interpolation_tolerance(self) -> Any:
+        if self.dist._interpolation_tolerance() is None or self._is_discrete:
+            return None
+        return default_tolerance(self.dtype)
+
+    def _support(self) -> tuple[Array, Array]:
+        first, last = (jnp.broadcast_to(end, self.batch_shape) for end in self.dist.support)
+        return jnp.where(self.low >= first, self.low, first), jnp.where(
+            self.high <= last, self.high, last
+        )
+
+    def _window(self) -> _Window:
+        low, high = self._support()
+        bounds = jnp.stack([neighbour(low, -1) if self._has_atoms else low, high])
+        cdf, sf = self.dist._log_cdf_and_sf(bounds)
+        return _Window(low, high, (cdf[0], sf[0]), (cdf[1], sf[1]))
+
+    def _interior(self) -> Array:
+        low, high = self._support()
+        inner = jnp.clip(jnp.broadcast_to(self.dist._inner_point(), low.shape), low, high)
+        return jnp.where(self._is_narrow, low + 0.5 * (high - low), inner)
+
+    def _integral(self, start: Array, end: Array, reference: Array) -> Array:
+        """The mass from `start` to `end`, over exp(reference), from the density alone."""
+
+        def density(node: Array) -> Array:
+            return jnp.exp(self.dist.log_prob(start + node * (end - start)) - reference)
+
+        return (end - start) * weighted_sum(density, gauss_legendre(6), start)
+
+    def _narrow_mass(self, start: Array, end: Array) -> tuple[Array, Array]:
+        """(mass over exp(reference), reference) where the interval is narrow; harmless elsewhere."""
+        inner = lax.stop_gradient(self._interior())
+        reference = lax.stop_gradient(self.dist.log_prob(inner))
+        reference = jnp.where(jnp.isfinite(reference), reference, 0)
+        start, end = jnp.broadcast_arrays(
+            *(jnp.where(self._is_narrow, part, inner) for part in (start, end))
+        )
+        nothing = jnp.zeros(start.shape, reference.dtype)
+        return only_if(
+            self._is_narrow, lambda: self._integral(start, end, reference), nothing
+        ), reference
+
+    def _log_mass(self, start: Array, end: Array, before: LogTails, after: LogTails) -> Array:
+        mass, reference = self._narrow_mass(start, end)
+        return jnp.where(
+            self._is_narrow, safe_log(mass) + reference, _log_between(before, after)[0]
+        )
+
+    def _log_prob(self, x: Array) -> Array:
+        return self.dist.log_prob(x) - self._log_mass(*self._window())
+
+    def _log_tails(self, x: Array) -> LogTails:
+        window, here = self._window(), self.dist._log_cdf_and_sf(x)
+        total = self._log_mass(*window)
+        lower = self._log_mass(window.low, x, window.start, here) - total
+        upper = (
+            self._log_mass(
+                neighbour(x, 1) if self._is_discrete else x, window.high, here, window.end
+            )
+            - total
+        )
+        return clip(lower, -jnp.inf, 0), clip(upper, -jnp.inf, 0)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        lower, upper = self._log_tails(x)
+        return jnp.exp(lower), jnp.exp(upper)
+
+    def _miss(self, x: Array, u: Array, v: Array) -> Array:
+        """Rises through zero at the quantile."""
+        window = self._window()
+        (cdf, sf), (lower, upper) = self.dist._log_cdf_and_sf(x), _log_targets(window, u, v)
+        in_logs = jnp.where(lower <= upper, 1, -1) * (
+            jnp.where(lower <= upper, cdf, sf) - jnp.where(lower <= upper, lower, upper)
+        )
+        after = neighbour(x, 1) if self._is_discrete else x
+        part = self._narrow_mass(
+            jnp.where(u <= v, window.low, after), jnp.where(u <= v, x, window.high)
+        )[0]
+        share = part / jnp.where(self._is_narrow, self._narrow_mass(window.low, window.high)[0], 1)
+        return jnp.where(self._is_narrow, jnp.where(u <= v, share - u, v - share), in_logs)
+
+    def _solve(self, window: _Window, u: Array, v: Array) -> Array:
+        low, high = (jnp.broadcast_to(end, u.shape) for end in window[:2])
+        nearer = jnp.where(window.start[1] < window.end[0], low, high)
+        guess = jnp.where(self._is_narrow, low + u * (high - low), nearer)
+        size = jnp.where(
+            self._is_narrow, 4 * jnp.minimum(u, v), 1 - jnp.minimum(*_log_targets(window, u, v))
+        )
+
+        def residual(x: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: self._miss(x, u, v), (x,), (jnp.ones_like(x),))
+
+        return find_root(
+            residual,
+            neighbour(low, -1),
+            neighbour(high, 1),
+            guess,
+            noise=4 * jnp.finfo(u.dtype).eps * size,
+        )
+
+    def _locate(self, u: Array, v: Array) -> Array:
+        """The quantile, without its derivative."""
+        fixed, u, v = lax.stop_gradient((self, u, v))
+        window = fixed._window()
+        log_mass = _log_between(window.start, window.end)[0]
+        mass = jnp.exp(log_mass)
+        x = fixed.dist._invert(
+            jnp.exp(window.start[0]) + mass * u, jnp.exp(window.end[1]) + mass * v
+        ).astype(self.dtype)
+        underflows = log_mass + jnp.log(jnp.minimum(u, v)) < math.log(jnp.finfo(u.dtype).tiny) + 1
+        is_hard = (fixed._is_narrow | underflows) & fixed._valid()
+        x = only_if(is_hard, lambda: jnp.where(is_hard, fixed._solve(window, u, v), x), x)
+        return jnp.clip(x, window.low, window.high)
+
+    def _inverse(self, u: Array, v: Array) -> Array:
+        return implicit(_level, self._locate(u, v), (self, u, v))
+
+    def _mean(self) -> Array:
+        return moments_from_tails(self)[0]
+
+    def _variance(self) -> Array:
+        return moments_from_tails(self)[1]
+
+
+def _level(x: Array, parameters: tuple[Truncated, Array, Array]) -> Array:
+    dist, u, v = parameters
+    # A draw that has rounded onto an end of the support, where a log tail is infinite, follows it.
+    first, last = (jnp.broadcast_to(end, x.shape) for end in dist.dist.support)
+    is_inside = (x > first) & (x < last)
+    inner = lax.stop_gradient(dist._locate(*[jnp.full(dist.batch_shape, 0.5, u.dtype)] * 2))
+    end = jnp.where(x <= first, first, last)
+    return jnp.where(
+        is_inside,
+        dist._miss(jnp.where(is_inside, x, inner), u, v),
+        x - jnp.where(jnp.isfinite(end), end, 0),
+    )
+
+
+class _TruncatedDiscrete(Truncated, Discrete):
+    """`Truncated`, with sums in place of integrals."""
+
+    def _as_point(self, x: Numeric) -> Any:
+        return self.dist._as_point(x) if isinstance(self.dist, Builtin) else as_exact("x", x)
+
+    @property
+    def _is_summed(self) -> bool:
+        return not jnp.issubdtype(self.dtype, jnp.floating)
+
+    def _support(self) -> tuple[Array, Array]:
+        if not self._is_summed:
+            return super()._support()
+        first, last = (
+            jnp.broadcast_to(floor_to(end, self.dtype)[0], self.batch_shape)
+            for end in self.dist.support
+        )
+        return jnp.maximum(-floor_to(-self.low, self.dtype)[0], first), jnp.minimum(
+            floor_to(self.high, self.dtype)[0], last
+        )
+
+    def _interior(self) -> Array:
+        return self._support()[0]
+
+    def _integral(self, start: Array, end: Array, reference: Array) -> Array:
+        def mass(step: Array) -> Array:
+            k = start + step.astype(start.dtype)
+            return jnp.exp(
+                jnp.where((k <= end) & (k >= start), self.dist.log_prob(k) - reference, -jnp.inf)
+            )
+
+        return weighted_sum(
+            mass,
+            (np.arange(_SUMMED_COUNTS), np.ones(_SUMMED_COUNTS)),
+            jnp.zeros(start.shape, reference.dtype),
+        )
+
+    def _solve(self, window: _Window, u: Array, v: Array) -> Array:
+        low, high = (jnp.broadcast_to(end, u.shape) for end in window[:2])
+        return find_root(lambda k: self._miss(k, u, v), neighbour(low, -1), high)
+
+    def _inverse(self, u: Array, v: Array) -> Array:
+        return self._locate(u, v)
+
+    @property
+    def mean(self) -> Array:
+        raise NotAvailableError(self._lacks("closed-form mean", "from_pmf sums one."))
+
+    @property
+    def variance(self) -> Array:
+        raise NotAvailableError(self._lacks("closed-form variance", "from_pmf sums one."))
+
+
+def _log_between(start: LogTails, end: LogTails) -> tuple[Array, Array]:
+    """The log mass between two points, and that of the tail from which it was subtracted."""
+    is_upper = start[1] < end[0]
+    tail, rest = jnp.where(is_upper, start[1], end[0]), jnp.where(is_upper, end[1], start[0])
+    has_mass = rest < tail
+    log_share = log1mexp(jnp.where(has_mass, rest - jnp.where(has_mass, tail, 0), -1))
+    return jnp.where(has_mass, tail + log_share, -jnp.inf), tail
+
+
+def _log_targets(window: _Window, u: Array, v: Array) -> LogTails:
+    """The base distribution's log tails at the quantile: those at the bounds, weighted by v and u."""
+    lower = window.end[0] + jnp.log(u + v * jnp.exp(window.start[0] - window.end[0]))
+    upper = window.start[1] + jnp.log(v + u * jnp.exp(window.end[1] - window.start[1]))
+    return lower, upper
+
+
+@compiled()
+def _inspect(given: Truncated) -> tuple[Array, Array, Array]:
+    """Which intervals to integrate, which have mass, and which can be resolved."""
+    dist = lax.stop_gradient(given)._prepared(len(given.batch_shape), given._float_dtype)
+    window = dist._window()
+    log_mass, log_tail = _log_between(window.start, window.end)
+    eps, is_upper = jnp.finfo(log_mass.dtype).eps, window.start[1] < window.end[0]
+    subtraction_error = eps * jnp.exp(log_tail - log_mass) + jnp.where(
+        is_upper & (dist._sf_floor > 0), dist._sf_floor * jnp.exp(-log_mass), 0
+    )
+    subtraction_error = jnp.where(log_mass > -jnp.inf, subtraction_error, jnp.inf)
+    is_narrow = (subtraction_error > eps / _NARROW) & (window.low <= window.high)
+    if not dist._is_discrete:
+        is_narrow &= jnp.isfinite(window.high - window.low)
+        probe, middle = (
+            dist._replace(_is_narrow=is_narrow),
+            window.low + 0.4 * (window.high - window.low),
+        )
+        starts, ends = (
+            jnp.stack([window.low, window.low, middle]),
+            jnp.stack([window.high, middle, window.high]),
+        )
+        whole, left, right = probe._prepared(starts.ndim if given.batch_shape else 0)._narrow_mass(
+            starts, ends
+        )[0]
+        # Far out the log density itself is coarse, and both ways suffer from that alike.
+        integral_error = jnp.maximum(abs(left + right - whole) / whole + 4 * eps * log_tail, 0)
+        if dist._has_atoms:  # the density knows nothing of them, but the subtraction would
+            is_narrow &= subtraction_error > 1e-3
+    elif jnp.issubdtype(dist.dtype, jnp.floating):
+        is_narrow, whole, integral_error = jnp.zeros_like(is_narrow), log_mass, subtraction_error
+    else:
+        is_narrow &= (window.high - window.low < _SUMMED_COUNTS) & (window.high - window.low >= 0)
+        whole, integral_error = (
+            dist._replace(_is_narrow=is_narrow)._narrow_mass(window.low, window.high)[0],
+            jnp.zeros_like(log_mass),
+        )
+    is_seen = is_narrow & (whole > 0)
+    is_narrow = is_seen & (integral_error < subtraction_error)
+    has_mass = is_seen | (log_mass > -jnp.inf) | ~jnp.asarray(dist.dist._valid())
+    is_resolved = (
+        ~(jnp.where(is_narrow, integral_error, subtraction_error) > 1e-3)
+        | ~has_mass
+        | ~jnp.asarray(dist.dist._valid())
+    )
+    return is_narrow, has_mass, is_resolved

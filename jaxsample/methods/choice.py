@@ -1,0 +1,141 @@
+"""Pick items from a population, with or without replacement."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample._core.alias import draw_once, race
+from jaxsample._core.arguments import (
+    Numeric,
+    Shape,
+    ShapeLike,
+    as_array,
+    as_count,
+    as_exact,
+    as_key,
+    as_shape,
+    default_int,
+    on_host,
+)
+from jaxsample._core.compiling import compiled
+from jaxsample._core.conditions import Condition, all_of, enforce
+from jaxsample._core.failure import mark_failed
+from jaxsample._core.loops import bounded_while
+from jaxsample._core.uniforms import Uniforms, integers_below
+from jaxsample.distributions.categorical import Masses, checked_table
+
+
+def choice(
+    key: Array, a: Numeric, shape: ShapeLike = (), replace: bool = True, p: Numeric = None
+) -> Array:
+    """Random items of the array `a` (along its first axis), or of range(a) for an integer.
+
+    Item i is picked with probability p[i] / sum(p), or 1 / n without `p`; a zero weight is never
+    picked. Without replacement the result is in the order of successive draws, and with no `p`
+    its time and memory follow the number of draws, not n. The result is differentiable in `a`, but
+    has no derivative in `p` (see `expectation`).
+
+    >>> import jax, jaxsample as js
+    >>> sorted(js.choice(jax.random.key(0), 4, 2, replace=False, p=[0, 10, 3, 0]).tolist())
+    [1, 2]
+    """
+    key, shape, items = as_key(key), as_shape(shape), as_array("a", a)
+    population = items.shape[0] if items.ndim else as_count("a", a)
+    count = math.prod(shape)
+    if population > np.iinfo(default_int()).max:
+        raise ValueError(
+            f"choice: a={population} does not fit in {default_int()}. Use 64-bit mode."
+        )
+    if (
+        isinstance(items, np.ndarray)
+        and items.dtype.kind in "iu"
+        and as_exact("a", items).dtype.kind == "f"
+    ):
+        raise ValueError(
+            f"choice: the items of a do not fit in {default_int()}. Draw indices instead."
+        )
+    if count and not population:
+        raise ValueError("choice: a is empty, so nothing can be drawn from it.")
+    if not replace and count > population:
+        raise ValueError(
+            f"choice: shape {shape} asks for {count} of {population} items without replacement. "
+            "Draw fewer, or pass replace=True."
+        )
+    ok: Any = True
+    if p is not None:
+        p, ok = checked_table("choice", "the weights p", p, is_log=False)
+        if p.shape != (population,):
+            raise ValueError(
+                f"choice: p must have shape ({population},) to match a, got {p.shape}."
+            )
+        if not replace:
+            possible = (on_host(p) >= jnp.finfo(on_host(p).dtype).tiny).sum()
+            message = (
+                f"cannot draw {count} items without replacement, since p has only {{possible}} "
+                "non-zero weights. Draw fewer, or pass replace=True."
+            )
+            ok = all_of(
+                [
+                    ok,
+                    *enforce(
+                        "choice", [Condition(possible >= count, message, {"possible": possible})]
+                    ),
+                ]
+            )
+    return _choose(key, items if items.ndim else None, p, ok, population, shape, bool(replace))
+
+
+@compiled("population", "shape", "replace")
+def _choose(
+    key: Array,
+    items: Array | None,
+    p: Array | None,
+    ok: Any,
+    population: int,
+    shape: Shape,
+    replace: bool,
+) -> Array:
+    count = math.prod(shape)
+    if count == 0:
+        return (
+            jnp.zeros(shape, default_int())
+            if items is None
+            else jnp.zeros(shape + items.shape[1:], items.dtype)
+        )
+    if p is None and replace:
+        index = integers_below(
+            Uniforms.of_shape(key, shape), jnp.asarray(population, default_int())
+        )
+    elif p is None:
+        index = _distinct(key, population, count)
+    else:
+        masses = Masses.of(jnp.where(ok, lax.stop_gradient(p), 1), is_log=False)
+        if replace:
+            index = draw_once(key, masses.log, masses.linear, shape)
+        else:
+            index = lax.top_k(race(key, masses.log, ()), count)[1]
+    index = index.reshape(shape).astype(default_int())
+    return mark_failed(index if items is None else items[index], ok)
+
+
+def _distinct(key: Array, population: int, count: int) -> Array:
+    """The first `count` steps of a Fisher-Yates shuffle, resolved at once and without the array."""
+    step = lax.iota(default_int(), count)
+    target = step + integers_below(Uniforms.of_shape(key, (count,)), population - step)
+    # Step i moves what stands at position i to its target. Trace that item back to where it began.
+    moved_here = jnp.where(target > step, target, count)
+    source = jnp.full_like(step, -1).at[moved_here].max(step, mode="drop")
+    origin = bounded_while(
+        lambda origin: origin != origin[origin],
+        lambda _, origin: origin[origin],
+        jnp.where(source < 0, step, source),
+        count.bit_length(),
+    )
+    # A step yields its target, unless an earlier one had the same target and left its item there.
+    targets, steps = lax.sort_key_val(target, step)
+    is_repeat = jnp.diff(targets, prepend=-1) == 0
+    picked = jnp.where(is_repeat, origin[jnp.roll(steps, 1)], targets)
+    return jnp.zeros_like(picked).at[steps].set(picked, unique_indices=True)

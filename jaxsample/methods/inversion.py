@@ -1,0 +1,70 @@
+"""Inversion: feed uniforms through a quantile function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsample._core.arguments import (
+    Shape,
+    ShapeLike,
+    as_float_dtype,
+    as_key,
+    as_shape,
+    working_dtype,
+)
+from jaxsample._core.compiling import compiled
+from jaxsample._core.failure import require
+from jaxsample._core.staging import Staged, example, stage
+from jaxsample._core.uniforms import Uniforms
+from jaxsample.distributions.base import Distribution
+
+
+def inversion(
+    key: Array, quantile: Callable[[Array], Array], shape: ShapeLike = (), dtype: Any = None
+) -> Array:
+    """X = quantile(U), for an array U of independent uniforms on the open interval (0, 1).
+
+    `quantile` gets the whole array, of the given `shape` and `dtype`, so a batch of parameters
+    must be part of `shape`. U is resolved down to 2^-65 near zero, but near one only as finely as
+    the dtype allows; given a distribution's own `quantile` method, both tails are resolved.
+    The draws differentiate pathwise, as `quantile` does. A NaN draw raises `SamplingError`.
+
+    >>> import jax, jax.numpy as jnp, jaxsample as js
+    >>> js.inversion(jax.random.key(0), lambda u: -jnp.log(u), (2, 3)).shape
+    (2, 3)
+    """
+    key, shape = as_key(key), as_shape(shape)
+    owner = getattr(quantile, "__self__", None)
+    owner = owner if isinstance(owner, Distribution) and quantile == owner.quantile else None
+    dtype = as_float_dtype(owner._float_dtype if dtype is None and owner is not None else dtype)
+
+    def invert(u: Array, v: Array) -> Array:
+        if owner is not None:
+            return owner._invert(u, v)
+        return jnp.asarray(quantile(jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)))
+
+    if not callable(quantile):
+        raise TypeError(
+            f"quantile must be a function, such as dist.quantile; got {quantile!r:.80}."
+        )
+    uniforms = example(working_dtype(dtype), shape)
+    staged = stage("quantile", invert, uniforms, uniforms, alongside=key)
+    result = staged.result.shape
+    if result[: len(shape)] != shape or (owner is not None and result != shape):
+        raise ValueError(
+            f"quantile turned uniforms of shape {shape} into shape {result}, so some draws would "
+            "share a uniform. Include the batch axes of its parameters in shape."
+        )
+    draws, ok = _invert(key, staged, shape, dtype)
+    require(ok, "inversion: quantile returned NaN. It must be defined for every u in (0, 1).")
+    return draws
+
+
+@compiled("shape", "dtype")
+def _invert(key: Array, quantile: Staged, shape: Shape, dtype: Any) -> tuple[Array, Array]:
+    draws = quantile(*Uniforms.of_shape(key, shape).tails(working_dtype(dtype)))
+    if not jnp.issubdtype(draws.dtype, jnp.floating):
+        return draws, jnp.asarray(True)
+    return draws.astype(dtype), ~jnp.isnan(draws).any()

@@ -1,6 +1,8 @@
 """Differentiable samplers for any distribution, on JAX."""
 
 from jaxsample._core.failure import SamplingError
+from jaxsample.batching import sample_batches, sample_sharded
+from jaxsample.diagnostics import ess, goodness_of_fit, rhat
 from jaxsample.distributions.affine import Affine
 from jaxsample.distributions.base import Distribution
 from jaxsample.distributions.beta import Beta, Dirichlet, Semicircle
@@ -21,9 +23,17 @@ from jaxsample.distributions.student_t import StudentT
 from jaxsample.distributions.transformed import Transformed
 from jaxsample.distributions.trials import Bernoulli, Geometric
 from jaxsample.distributions.truncated import Truncated
+from jaxsample.methods.best_envelope import best_envelope
 from jaxsample.methods.choice import choice
+from jaxsample.methods.envelope import envelope_bound
+from jaxsample.methods.expectation import expectation
+from jaxsample.methods.hastings import metropolis_hastings
+from jaxsample.methods.independence import independence_metropolis
 from jaxsample.methods.inversion import inversion
 from jaxsample.methods.planar import box_muller, uniform_disc
+from jaxsample.methods.random_walk import random_walk_metropolis
+from jaxsample.methods.ratio_of_uniforms import ratio_of_uniforms, ratio_of_uniforms_box
+from jaxsample.methods.rejection import rejection
 
 __all__ = [
     "Affine",
@@ -62,11 +72,25 @@ __all__ = [
     "Truncated",
     "Uniform",
     "Weibull",
+    "best_envelope",
     "box_muller",
     "choice",
+    "envelope_bound",
+    "ess",
+    "expectation",
     "from_cdf",
     "from_density",
     "from_pmf",
+    "goodness_of_fit",
+    "independence_metropolis",
     "inversion",
+    "metropolis_hastings",
+    "random_walk_metropolis",
+    "ratio_of_uniforms",
+    "ratio_of_uniforms_box",
+    "rejection",
+    "rhat",
+    "sample_batches",
+    "sample_sharded",
     "uniform_disc",
 ]

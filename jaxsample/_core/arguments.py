@@ -87,6 +87,11 @@ def default_int() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.int64)
 
 
+def exact_integer_limit() -> int:
+    """Up to here the default float holds every integer."""
+    return 2 ** (jnp.finfo(default_float()).nmant + 1)
+
+
 def as_float_dtype(dtype: Any) -> np.dtype:
     """Check a `dtype` argument; None is JAX's default."""
     if dtype is None:

@@ -87,6 +87,12 @@ def is_failed(x: Array) -> Array:
     return jnp.isnan(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x == failure_value(x.dtype)
 
 
+def has_failures(tree: Any) -> Array:
+    """Whether any leaf holds the failure value. Booleans and unsigned integers have none."""
+    signed = [leaf for leaf in jax.tree.leaves(tree) if leaf.dtype.kind not in "ub"]
+    return jnp.asarray([is_failed(leaf).any() for leaf in signed], bool).any()
+
+
 def _all(ok: Any) -> bool:
     if isinstance(ok, Array) and not ok.is_fully_addressable:
         with jax.ensure_compile_time_eval():  # spread over hosts, so reduce it where it lies

@@ -1,15 +1,13 @@
-"""Give draws their implicit derivative, or make them refuse to be differentiated."""
+"""Give a draw or a root its implicit derivative."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 # (x, parameters) -> an array shaped like x, each element depending on its own x alone.
 Elementwise = Callable[[Array, Any], Array]
@@ -40,7 +38,7 @@ def _implicit_jvp(
     x = _implicit(level, slope, *primals)  # so that this rule can be differentiated in turn
     leaves, tree = jax.tree.flatten(parameters)
     # Only what moves is differentiated: a zero tangent times an infinite partial would be NaN.
-    moving = _moving(tangents[1])
+    moving = moving_leaves(tangents[1])
 
     def level_at(moved: dict[int, Array]) -> Array:
         return level(x, tree.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
@@ -56,7 +54,8 @@ def _implicit_jvp(
 _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
-def _moving(tangents: Any) -> dict[int, Array]:
+def moving_leaves(tangents: Any) -> dict[int, Array]:
+    """The tangents that are not known to be zero, by leaf number."""
     return {
         position: tangent
         for position, tangent in enumerate(jax.tree.leaves(tangents))
@@ -73,7 +72,7 @@ def pointwise(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         changes = []
-        for i, tangent in _moving(tangents).items():
+        for i, tangent in moving_leaves(tangents).items():
 
             def along(x: Array, i: int = i) -> Any:
                 return function(*primals[:i], x, *primals[i + 1 :])
@@ -91,62 +90,3 @@ def pointwise(function: Callable[..., Any]) -> Callable[..., Any]:
 def with_derivative_of(model: Callable[[Any], Array], value: Array, parameters: Any) -> Array:
     """Return `value`, with the derivatives of `model(parameters)`, which runs only if asked for."""
     return implicit(lambda _, p: -model(p), value, parameters, lambda x, _: jnp.ones_like(x))
-
-
-def refuse_gradient(results: Any, parameters: Any, source: str) -> Any:
-    """Return `results`, raising if their derivative in `parameters` is ever used.
-
-    Behind `stop_gradient` they stay quiet. Compute them from `stop_gradient(parameters)`, and
-    call this outside the library's own `jit`, which would count as using the derivative.
-    """
-    traced = [leaf for leaf in jax.tree.leaves(parameters) if isinstance(leaf, jax.core.Tracer)]
-    if not traced:
-        return results
-    message = (
-        f"The draws of {source} have no valid derivative. To differentiate an average over them, "
-        "use jaxsample.expectation(fn, draws, log_density); to treat them as constants, wrap them "
-        "in jax.lax.stop_gradient. (Forward mode needs either one inside a jax.jit.)"
-    )
-
-    def refuse(leaf: Any) -> Any:
-        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
-        return _refused(message, True, lax.stop_gradient(leaf), traced) if is_float else leaf
-
-    return jax.tree.map(refuse, results)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _refused(message: str, is_innermost: bool, x: Array, parameters: Any) -> Array:
-    return x
-
-
-def _refused_jvp(
-    message: str, is_innermost: bool, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
-    # An enclosing forward pass (as in jax.hessian) evaluates every tangent, wanted or not. The
-    # innermost derivative already raises if the draws matter, so the outer ones only give NaN.
-    x = _refused(message, False, *primals)
-    total = sum((t.sum().astype(x.dtype) for t in _moving(tangents[1]).values()), jnp.zeros_like(x))
-    return x, _no_tangent.bind(total, message=message) if is_innermost else total * jnp.nan
-
-
-_refused.defjvp(_refused_jvp, symbolic_zeros=True)
-
-
-def _raise(*_: Any, message: str) -> NoReturn:
-    raise TypeError(message)
-
-
-def _transpose(cotangent: Any, tangent: Any, *, message: str) -> list[Any]:
-    if not isinstance(cotangent, ad.Zero):
-        _raise(message=message)
-    return [ad.Zero(tangent.aval)]
-
-
-# A linear map that can be traced, but not run, compiled or transposed.
-_no_tangent = Primitive("no_valid_derivative")
-_no_tangent.def_abstract_eval(lambda tangent, *, message: tangent)
-_no_tangent.def_impl(_raise)
-mlir.register_lowering(_no_tangent, _raise)
-ad.deflinear2(_no_tangent, _transpose)
-batching.defvectorized(_no_tangent)

@@ -52,12 +52,14 @@ def bounded_while(
 
 def only_if(is_needed: Array, compute: Callable[[], State], otherwise: State) -> State:
     """`compute()` if any element needs it, else `otherwise`, in all `vmap` lanes alike."""
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        otherwise = settled_carry(lambda _: compute(), otherwise)
-        axes = [varying_axes(leaf) for leaf in jax.tree.leaves(otherwise)]
-        plain, tree = compute, jax.tree.structure(otherwise)
-        compute = lambda: tree.unflatten(map(vary_over, jax.tree.leaves(plain()), axes))
-    return lax.cond(anywhere(is_needed), compute, lambda: otherwise)
+    otherwise = settled_carry(lambda _: compute(), otherwise)
+
+    def branch() -> State:
+        return jax.tree.map(
+            lambda new, old: vary_over(new, varying_axes(old)), compute(), otherwise
+        )
+
+    return lax.cond(anywhere(is_needed), branch, lambda: otherwise)
 
 
 def fold(step: Callable[[State, Any], State], state: State, items: Any, unroll: int = 1) -> State:
@@ -111,7 +113,7 @@ def vary_over(tree: Any, axes: frozenset[Any]) -> Any:
             return leaf
         if hasattr(lax, "pcast"):
             return lax.pcast(leaf, missing, to="varying")
-        return getattr(lax, "pvary")(leaf, missing)
+        return vars(lax)["pvary"](leaf, missing)
 
     return jax.tree.map(vary, tree) if axes else tree
 

@@ -112,6 +112,13 @@ class Collected(NamedTuple):
     attempts: Array  # a float, since the count can pass 2^31
     tally: Any
 
+    @classmethod
+    def nothing(cls, size: int, point: jax.ShapeDtypeStruct, tally: Any) -> "Collected":
+        """The state before the first proposal."""
+        check_size((size, *point.shape))
+        draws = jnp.full((size, *point.shape), failure_value(point.dtype))
+        return cls(draws, jnp.int32(0), jnp.zeros((), default_float()), tally)
+
 
 def collect(
     key: Array,
@@ -158,9 +165,7 @@ def collect(
             jax.tree.map(lambda new, old: jnp.where(is_active, new, old), tally, state.tally),
         ), jnp.where(is_active, points[used - 1], last)
 
-    check_size((size, *point.shape))
-    empty = jnp.full((size, *point.shape), failure_value(point.dtype))
-    state = Collected(empty, jnp.int32(0), jnp.zeros((), default_float()), tally)
+    state = Collected.nothing(size, point, tally)
     if size == 0:
         return state
     max_blocks = min(size * max_attempts // block + 1, 2**31 - 1)

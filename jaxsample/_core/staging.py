@@ -129,6 +129,21 @@ def stage_scalar(
     return stage(name, checked, *examples, alongside=alongside)
 
 
+def stage_on_integers(
+    name: str, function: Callable[..., Any], point: Any, alongside: Any = ()
+) -> Staged:
+    """`stage_scalar` for an integer `point`, given as floats if the function takes them.
+
+    A power of an integer would overflow in silence; an index needs the integer.
+    """
+    try:
+        return stage_scalar(
+            name, function, example(default_float(), point.shape), alongside=alongside
+        )
+    except (TypeError, IndexError):
+        return stage_scalar(name, function, point, alongside=alongside)
+
+
 def point_dtype(name: str, function: Callable[..., Any]) -> np.dtype:
     """The dtype in which to call a function of one real number: its own parameters decide."""
     if default_float() == np.float64:

@@ -16,12 +16,13 @@ from jaxsample._core.arguments import (
     as_tolerance,
     default_float,
     default_int,
+    exact_integer_limit,
     on_host,
 )
 from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import Condition, all_of, enforce, in_order
 from jaxsample._core.failure import is_traced, mark_failed, require_all
-from jaxsample._core.staging import Staged, example, stage_scalar
+from jaxsample._core.staging import Staged, example, stage_on_integers
 from jaxsample._core.survey import Survey, finite_or_nothing, knots_of, survey
 from jaxsample._core.tables import running_total
 from jaxsample.distributions.categorical import MassTable
@@ -75,7 +76,7 @@ def from_pmf(
         raise ValueError(
             f"from_pmf: low and high must be scalars, got shapes {low.shape} and {high.shape}. For a batch use jax.vmap."
         )
-    limit = _exact_limit()
+    limit = exact_integer_limit()
     message = f"the range must reach within {limit} of zero, where floats are whole. Shift the variable, or use 64-bit mode."
     known = {"low": on_host(low), "high": on_host(high)}
     conditions = [
@@ -86,22 +87,15 @@ def from_pmf(
     if not is_traced(low, high):
         size = int(min(size, float(high) - float(low) + 1))
     dist, checks, values = _build(
-        stage_on_integers("log_pmf", log_pmf, (low, high)), low, high, is_valid, tolerance, size
+        stage_on_integers("log_pmf", log_pmf, example(default_int()), alongside=(low, high)),
+        low,
+        high,
+        is_valid,
+        tolerance,
+        size,
     )
     require_all("from_pmf", checks, _FAILURES, tolerance=tolerance, **values)
     return dist
-
-
-def stage_on_integers(name: str, function: Callable[[Array], Array], alongside: Any) -> Staged:
-    """Stage a function of a whole number on floats if it takes them, else on integers."""
-    try:
-        return stage_scalar(name, function, example(default_float()), alongside=alongside)
-    except (TypeError, IndexError):
-        return stage_scalar(name, function, example(default_int()), alongside=alongside)
-
-
-def _exact_limit() -> int:
-    return 2 ** (jnp.finfo(default_float()).nmant + 1)
 
 
 class TabulatedMass(MassTable):
@@ -144,7 +138,7 @@ class TabulatedMass(MassTable):
 def _build(
     log_pmf: Staged, low: Array, high: Array, is_valid: Any, tolerance: float, size: int
 ) -> tuple[TabulatedMass, dict[str, Array], dict[str, Array]]:
-    integer, dtype, limit = default_int(), default_float(), _exact_limit()
+    integer, dtype, limit = default_int(), default_float(), exact_integer_limit()
     first, last = -floor_to(-low, integer)[0], floor_to(high, integer)[0]
     lowest, highest = jnp.clip(first, -limit, limit), jnp.clip(last, -limit, limit)
     fixed = lax.stop_gradient(log_pmf)

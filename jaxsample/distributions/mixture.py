@@ -19,7 +19,8 @@ from jaxsample._core.arguments import (
 )
 from jaxsample._core.conditions import all_of
 from jaxsample._core.elementary import safe_log
-from jaxsample._core.gradients import refuse_gradient, with_derivative_of
+from jaxsample._core.gradients import with_derivative_of
+from jaxsample._core.refusal import refuse_gradient
 from jaxsample._core.roots import find_root, neighbour
 from jaxsample._core.uniforms import child_key
 from jaxsample.distributions.base import Distribution, as_distribution

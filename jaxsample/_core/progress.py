@@ -1,0 +1,43 @@
+"""Progress bars, and the import of optional packages."""
+
+import importlib
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+import jax
+from jax import Array
+
+_BARS: dict[tuple[str, int], Any] = {}
+
+
+def require_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional package, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}. Install it with: pip install {package} "
+            f"(or with the extra, pip install 'jaxsample[{extra}]')."
+        ) from error
+
+
+def new_bar(label: str, total: int) -> Any:
+    """A tqdm bar."""
+    return require_extra("tqdm.auto", "progress").tqdm(desc=label, total=total, unit_scale=True)
+
+
+def report_progress(label: str, done: Array, total: int) -> None:
+    """Move a bar from inside compiled code. It opens at the first report and closes at the last."""
+    require_extra("tqdm", "progress")
+    jax.debug.callback(partial(_show, label, total), done)
+
+
+def _show(label: str, total: int, done: Any) -> None:
+    if (label, total) not in _BARS:
+        _BARS[label, total] = new_bar(label, total)
+    bar = _BARS[label, total]
+    bar.update(int(done) - bar.n)
+    if done >= total:
+        _BARS.pop((label, total)).close()

@@ -1,0 +1,185 @@
+"""One stream of draws, spread over devices or handed out in batches.
+
+The stream is made of chunks, each drawn with its own key. Their length depends on the number of
+draws alone, so the draws do not depend on how they are divided up.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxsample._core.arguments import Shape, as_count, as_key, check_size
+from jaxsample._core.compiling import compiled
+from jaxsample._core.failure import has_failures, is_traced, require
+from jaxsample._core.loops import only_if
+from jaxsample._core.progress import new_bar
+from jaxsample._core.staging import Staged, example, stage
+from jaxsample._core.uniforms import child_key, key_words
+
+Sampler = Callable[[Array, Shape], Any]
+
+_MAX_CHUNK = 2**18
+_MAX_STREAM = 2**48
+_FAILED = (
+    "{owner}: the sampler failed, and gave NaN (or the least integer). "
+    "Call sampler(key, (1000,)) directly to see why."
+)
+
+
+def sample_sharded(
+    key: Array, sampler: Sampler, num_draws: int, *, mesh: Mesh | None = None
+) -> Any:
+    """`num_draws` draws of `sampler(key, shape)`, sharded along their first axis over `mesh`.
+
+    The default mesh holds every device of every host. Each device runs its own loop, nothing is
+    gathered, and the draws are the same on any number of devices. JAX shards evenly only, so if the
+    devices do not divide `num_draws` the result is gathered at the end. The draws differentiate as
+    those of `sampler` do.
+
+    >>> import jax, jaxsample as js
+    >>> js.sample_sharded(jax.random.key(0), js.Gamma(2.5).sample, 80_000).shape
+    (80000,)
+    """
+    key, num_draws = as_key(key), as_count("num_draws", num_draws)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r:.80}.")
+    check_size((num_draws,))
+    mesh = mesh or Mesh(np.array(jax.devices()), ("draws",))
+    draws = _sharded(key, _stage_chunk(sampler, num_draws), num_draws, mesh)
+    if not is_traced(draws):
+        require(_are_sound(draws), _FAILED.format(owner="sample_sharded"))
+    return draws
+
+
+def sample_batches(
+    key: Array, sampler: Sampler, num_draws: int, batch_size: int, *, progress: bool = False
+) -> Iterator[Any]:
+    """Iterate over the draws of `sample_sharded`, `batch_size` at a time; the last may be short.
+
+    Memory follows `batch_size`, and everything is compiled once. `progress` shows a tqdm bar. This
+    is a Python loop, so it is not meant to be differentiated or compiled.
+
+    >>> import jax, jaxsample as js
+    >>> [len(batch) for batch in js.sample_batches(jax.random.key(0), js.Normal().sample, 250, 100)]
+    [100, 100, 50]
+    """
+    key, num_draws = as_key(key), as_count("num_draws", num_draws)
+    batch_size = max(1, min(as_count("batch_size", batch_size, 1), num_draws))
+    if num_draws > _MAX_STREAM:
+        raise ValueError(f"num_draws must be at most 2^48, got {num_draws}. Use several keys.")
+    check_size((batch_size,))
+    chunk = _stage_chunk(sampler, num_draws)
+    return _stream(
+        key, chunk, num_draws, batch_size, new_bar("draws", num_draws) if progress else None
+    )
+
+
+def _stream(key: Array, chunk: Staged, num_draws: int, batch_size: int, bar: Any) -> Iterator[Any]:
+    held = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), chunk.result)
+    try:
+        for start in range(0, num_draws, batch_size):
+            number, offset = divmod(start, _length(chunk))
+            batch, held, ok = _next_batch(
+                key, chunk, held, np.int32(number), np.int32(offset), batch_size
+            )
+            require(ok, _FAILED.format(owner="sample_batches"))
+            count = min(batch_size, num_draws - start)
+            if count < batch_size:  # cut on the host, which compiles nothing
+                batch = jax.tree.map(
+                    lambda leaf, n=count: jax.device_put(np.asarray(leaf)[:n]), batch
+                )
+            if bar is not None:
+                bar.update(count)
+            yield batch
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def _stage_chunk(sampler: Sampler, num_draws: int) -> Staged:
+    length = min(_MAX_CHUNK, 2 ** math.ceil(math.log2(max(num_draws / 32, 16))))
+    if not callable(sampler):
+        raise TypeError(
+            f"sampler must be a function of (key, shape), such as dist.sample; got {sampler!r:.80}."
+        )
+
+    def draw(words: Array) -> Any:
+        return sampler(jax.random.wrap_key_data(words, impl="threefry2x32"), (length,))
+
+    chunk = stage("sampler", draw, example(np.uint32, (2,)))
+    if any(leaf.shape[:1] != (length,) for leaf in jax.tree.leaves(chunk.result)):
+        raise ValueError(
+            f"sampler(key, ({length},)) must return that many draws along the first axis, got "
+            f"{jax.tree.map(np.shape, chunk.result)}. If it returns (draws, info), keep the draws only."
+        )
+    return chunk
+
+
+def _length(chunk: Staged) -> int:
+    return jax.tree.leaves(chunk.result)[0].shape[0]
+
+
+def _span(
+    key: Array, chunk: Staged, number: Array, offset: Array, count: int, held: Any = None
+) -> tuple[Any, Any]:
+    """`count` draws from `offset` in chunk `number` on, and the last chunk that they touch.
+
+    `held` is chunk `number` itself, if `offset` is not zero.
+    """
+    length = _length(chunk)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), chunk.result)
+
+    def next_chunk(last: Any, step: Array) -> tuple[Any, Any]:
+        is_needed = (step * length - offset < count) & ((step > 0) | (offset == 0) | (held is None))
+        last = only_if(
+            is_needed, lambda: chunk(jnp.stack(key_words(child_key(key, number + step)))), last
+        )
+        return last, last
+
+    last, chunks = lax.scan(
+        next_chunk,
+        blank if held is None else held,
+        jnp.arange(-(-count // length) + 1, dtype=np.int32),
+    )
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_slice_in_dim(leaf.reshape((-1, *leaf.shape[2:])), offset, count),
+        chunks,
+    ), last
+
+
+@compiled("count")
+def _next_batch(
+    key: Array, chunk: Staged, held: Any, number: Array, offset: Array, count: int
+) -> tuple[Any, Any, Array]:
+    batch, held = _span(key, chunk, number, offset, count, held)
+    return batch, held, _are_sound(batch)
+
+
+@compiled("num_draws", "mesh")
+def _sharded(key: Array, chunk: Staged, num_draws: int, mesh: Mesh) -> Any:
+    each = -(-num_draws // mesh.size)
+    mesh = Mesh(mesh.devices, mesh.axis_names)  # with automatic axes, whatever it had
+
+    def on_device(words: Array, chunk: Staged) -> Any:
+        number, offset = jnp.divmod(lax.axis_index(mesh.axis_names) * each, _length(chunk))
+        return _span(words, chunk, number, offset, each)[0]
+
+    spread = jax.shard_map(
+        on_device,
+        mesh=mesh,
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(mesh.axis_names),
+        check_vma=False,
+    )
+    return jax.tree.map(lambda leaf: leaf[:num_draws], spread(jnp.stack(key_words(key)), chunk))
+
+
+@compiled()
+def _are_sound(draws: Any) -> Array:
+    return ~has_failures(draws)

@@ -1,0 +1,194 @@
+"""Do the chains agree, how many draws are they worth, and do draws fit a distribution?"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample._core.arguments import Numeric, as_array, default_float
+from jaxsample._core.compiling import compiled
+from jaxsample._core.failure import has_failures, is_traced, mark_failed
+from jaxsample._core.roots import neighbour
+from jaxsample.distributions.base import Distribution, as_distribution
+from jaxsample.methods.chain_setup import as_position
+from jaxsample.special.normal import normal_inverse
+
+
+def rhat(draws: Any) -> Any:
+    """Rank-normalised split R-hat (Vehtari et al. 2021), for each coordinate of each leaf.
+
+    Leaves have shape ``(num_chains, num_draws, ...)``. R-hat is the square root of the total
+    variance over that within half chains, of the normal scores of the draws or of their distances
+    from the median, whichever is larger. Above 1.01 the chains disagree. It has no derivative.
+
+    >>> import jax, jaxsample as js
+    >>> bool(js.rhat(js.Normal().sample(jax.random.key(0), (4, 1000))) < 1.01)
+    True
+    """
+    return _for_each_coordinate(_rhat, _checked_chains(draws))
+
+
+def ess(draws: Any) -> Any:
+    """The bulk effective sample size (Vehtari et al. 2021), for each coordinate of each leaf.
+
+    Leaves have shape ``(num_chains, num_draws, ...)``. It is the number of draws over
+    1 + 2 * (sum of the autocorrelations of their normal scores), with the sum cut off by Geyer's
+    rule. It has no derivative.
+
+    >>> import jax, jaxsample as js
+    >>> bool(js.ess(js.Normal().sample(jax.random.key(0), (4, 1000))) > 3000)
+    True
+    """
+    return _for_each_coordinate(_ess, _checked_chains(draws))
+
+
+def _checked_chains(draws: Any) -> Any:
+    draws = as_position(draws, keep_integers=True, name="draws")
+    for leaf in jax.tree.leaves(draws):
+        if leaf.ndim < 2 or leaf.shape[1] < 4:
+            raise ValueError(
+                "draws must have shape (num_chains, num_draws, ...) with at least 4 draws, got "
+                f"{leaf.shape}. For a single chain pass draws[None]."
+            )
+    return lax.stop_gradient(draws)
+
+
+@compiled("statistic")
+def _for_each_coordinate(statistic: Callable[[Array], Array], draws: Any) -> Any:
+    def of_one(chains: Array) -> Array:
+        half = chains.shape[1] // 2
+        ok = ~has_failures(chains)
+        chains = chains.astype(
+            jnp.promote_types(
+                chains.dtype, np.float32 if jnp.issubdtype(chains.dtype, jnp.floating) else np.int32
+            )
+        )
+        return mark_failed(statistic(jnp.concatenate([chains[:, :half], chains[:, -half:]])), ok)
+
+    def of_leaf(leaf: Array) -> Array:
+        return jax.vmap(of_one, -1)(leaf.reshape((*leaf.shape[:2], -1))).reshape(leaf.shape[2:])
+
+    return jax.tree.map(of_leaf, draws)
+
+
+def _normal_scores(x: Array) -> tuple[Array, Array]:
+    """The normal quantiles of the ranks, with ties sharing their mean rank; and the median."""
+    index = lax.iota(np.int32, x.size)
+    ordered, order = lax.sort_key_val(x.ravel(), index)
+    is_first = (ordered != jnp.roll(ordered, 1)) | (index == 0)
+    first = lax.cummax(jnp.where(is_first, index, 0))
+    last = lax.cummin(jnp.where(jnp.roll(is_first, -1), index, x.size), reverse=True)
+    below, above = (
+        (0.5 * a.astype(default_float()) + 0.5 * b.astype(default_float()) + 0.625)
+        / (x.size + 0.25)
+        for a, b in ((first, last), (x.size - 1 - first, x.size - 1 - last))
+    )
+    scores = jnp.zeros_like(below).at[order].set(normal_inverse(below, above), unique_indices=True)
+    return scores.reshape(x.shape), 0.5 * ordered[(x.size - 1) // 2] + 0.5 * ordered[x.size // 2]
+
+
+def _variances(chains: Array) -> tuple[Array, Array]:
+    """(within chains, in all)."""
+    within, length = chains.var(1, ddof=1).mean(), chains.shape[1]
+    return within, within * (length - 1) / length + chains.mean(1).var(ddof=1)
+
+
+def _rhat(halves: Array) -> Array:
+    scores, median = _normal_scores(halves)
+    bulk, tail = (
+        total / within
+        for within, total in map(_variances, (scores, _normal_scores(abs(halves - median))[0]))
+    )
+    return jnp.sqrt(jnp.fmax(bulk, tail))
+
+
+def _ess(halves: Array) -> Array:
+    scores, length = _normal_scores(halves)[0], halves.shape[1]
+    padded = 2 ** math.ceil(math.log2(2 * length))
+    power = abs(jnp.fft.rfft(scores - scores.mean(1, keepdims=True), padded)) ** 2
+    autocovariance = jnp.fft.irfft(power.mean(0), padded)[:length] / length
+    within, total = _variances(scores)
+    correlation = (1 - (within - autocovariance) / total).at[0].set(1)
+    # Sums of neighbouring lags are positive and falling; stop where noise says otherwise.
+    count = max((length - 3) // 2, 0) + 1
+    even, odd = correlation[: 2 * count].reshape(count, 2).T
+    pairs = even + odd
+    end = jnp.argmax((pairs <= 0).at[-1].set(True))
+    kept = jnp.where(jnp.arange(count) < end, lax.cummin(pairs), 0).sum()
+    time = 2 * kept - 1 + jnp.where(pairs[end] >= 0, even[end], jnp.maximum(even[end], 0))
+    return jnp.where(
+        total > 0, scores.size / jnp.maximum(time, 1 / math.log10(scores.size)), jnp.nan
+    )
+
+
+class FitResult(NamedTuple):
+    """What `goodness_of_fit` returns."""
+
+    statistic: float
+    pvalue: float
+
+
+def goodness_of_fit(draws: Numeric, dist: Distribution) -> FitResult:
+    """Test whether independent `draws` come from the univariate `dist`: (statistic, pvalue).
+
+    For a discrete `dist` this is SciPy's chi-squared test on bins of similar probability. Otherwise
+    it is the Kolmogorov-Smirnov test, sup |empirical CDF - cdf|, with each draw spread over its
+    rounding interval or point mass. Thin the draws of a chain first. It runs on the host, so it
+    can be neither compiled nor differentiated.
+
+    >>> import jax, jaxsample as js
+    >>> draws = js.Gamma(2.5).sample(jax.random.key(0), 100_000)
+    >>> statistic, pvalue = js.goodness_of_fit(draws, js.Gamma(2.6))
+    >>> pvalue < 1e-6
+    True
+    """
+    from scipy import stats  # slow to import, and needed only here
+
+    dist = as_distribution("dist", dist, univariate=True)
+    if is_traced(draws, dist):
+        raise TypeError("goodness_of_fit runs on the host. Call it outside jit, vmap and grad.")
+    x = np.asarray(as_array("draws", draws))
+    if x.size < 2 or has_failures(x):
+        raise ValueError(
+            f"draws must hold at least two values and no failed ones (NaN), got {x.size} with shape {x.shape}."
+        )
+    if dist._is_discrete and not np.all(np.asarray(dist.log_prob(x)) > -np.inf):
+        return FitResult(math.inf, 0.0)
+    if dist._is_discrete and not dist.batch_shape:
+        observed, expected = _bin_counts(x.ravel(), dist)
+        result = stats.chisquare(observed, expected) if observed.size > 1 else FitResult(0.0, 1.0)
+    else:
+        point = jnp.asarray(x, dist.dtype if dist._is_discrete or x.dtype.kind in "iub" else None)
+        before, at, after = (
+            np.asarray(dist.cdf(p), np.float64)
+            for p in (neighbour(point, -1), point, neighbour(point, 1))
+        )
+        if not dist._has_atoms:
+            before, at = (
+                np.where(before > 0, (before + at) / 2, 0),
+                np.where(after < 1, (at + after) / 2, 1),
+            )
+        spread = before + (at - before) * np.random.default_rng(0).random(at.shape)
+        result = stats.kstest(spread.ravel(), "uniform")
+    return FitResult(float(result.statistic), float(result.pvalue))
+
+
+def _bin_counts(x: np.ndarray, dist: Distribution) -> tuple[np.ndarray, np.ndarray]:
+    """Observed and expected counts, in bins that each expect at least five."""
+    bins = math.ceil(2 * x.size**0.4)
+    tail = np.geomspace(min(5 / x.size, 0.5), 1 / bins, 8)
+    levels = np.concatenate([tail, np.linspace(0, 1, bins + 1)[1:-1], 1 - tail])
+    points = np.unique(np.asarray(dist.quantile(levels)))
+    # A heavy point gets a bin of its own, apart from the light ones before it.
+    points = np.unique(np.append(points, np.asarray(neighbour(jnp.asarray(points), -1))))
+    edges, totals = [], [0.0]
+    for point, total in zip(points, np.asarray(dist.cdf(points), np.float64) * x.size, strict=True):
+        if total - totals[-1] >= 5 and x.size - total >= 5:
+            edges.append(point)
+            totals.append(total)
+    observed = np.bincount(np.searchsorted(edges, x.astype(points.dtype)), minlength=len(totals))
+    return observed, np.diff([*totals, x.size])

@@ -1,0 +1,232 @@
+"""The one Metropolis driver: a scan over blocks of steps, whose randomness is drawn ahead."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample._core.arguments import check_size
+from jaxsample._core.conditions import all_of
+from jaxsample._core.failure import mark_failed
+from jaxsample._core.loops import fold, only_if, settled_carry
+from jaxsample._core.progress import report_progress
+from jaxsample._core.uniforms import Uniforms, child_key
+
+_BLOCK_NUMBERS = 2**16  # random numbers drawn at a time
+_MAX_BLOCK_STEPS = 4096
+# A chain that has not moved in this many steps, from its start or since warm-up, has failed.
+_STUCK_FROM_START, _STUCK_AFTER_WARMUP = 50, 500
+_REJECTED, _ACCEPTED, _NOT_A_NUMBER = 0, 1, 2
+
+
+class ChainState(NamedTuple):
+    """Where the chains stand. Pass it as `initial` to carry on."""
+
+    position: Any
+    log_density: Array
+    tuning: Array | None  # a random walk's step is this matrix, or these scales, times a normal
+
+
+class ChainInfo(NamedTuple):
+    """How a run of Metropolis chains went."""
+
+    ok: Array
+    acceptance_rate: Array  # for each chain, after warm-up
+    state: ChainState
+    log_density: Array  # for each draw
+    nan_proposals: Array  # rejected for a log density of NaN or +inf, in all steps of all chains
+
+
+class Plan(NamedTuple):
+    """The lengths of a run."""
+
+    num_chains: int
+    num_draws: int
+    num_warmup: int
+    thin: int
+    progress: bool
+
+    @property
+    def total_steps(self) -> int:
+        return self.num_warmup + self.num_draws * self.thin
+
+
+class Walker(NamedTuple):
+    """All chains at one step. `weight` is the log density less any part that depends on x alone."""
+
+    position: Any
+    log_density: Array
+    weight: Array
+
+
+class Kernel(NamedTuple):
+    """A way to propose. Every array has the chains along its first axis, or second after steps."""
+
+    prepare: Callable[[Array, int], Any]  # (key, steps) -> what can be drawn ahead
+    propose: Callable[[Walker, Any], tuple[Walker, Any]]  # -> candidate, log q(old|new)/q(new|old)
+
+
+class Tally(NamedTuple):
+    """Counts for each chain."""
+
+    accepted: Array
+    nans: Array
+    has_moved: Array
+
+    @classmethod
+    def zero(cls, chains: int) -> "Tally":
+        return cls(
+            jnp.zeros(chains, np.int32), jnp.zeros(chains, np.int32), jnp.zeros(chains, bool)
+        )
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.accepted + other.accepted, self.nans + other.nans, self.has_moved | other.has_moved
+        )
+
+
+class Block(NamedTuple):
+    """Consecutive steps, along the first axis."""
+
+    start: Any
+    positions: Any
+    log_densities: Array
+    outcomes: Array
+
+    def tally(self, is_counted: Array) -> Tally:
+        """The counts over the steps that `is_counted` marks."""
+
+        def changes(start: Array, path: Array) -> Array:
+            before = jnp.concatenate([start[None], path[:-1]])
+            return (path != before).reshape((*self.outcomes.shape, -1)).any(-1)
+
+        has_moved = sum(jax.tree.leaves(jax.tree.map(changes, self.start, self.positions))) > 0
+        events = jnp.stack([self.outcomes == _ACCEPTED, self.outcomes == _NOT_A_NUMBER, has_moved])
+        counts = jnp.sum(events & is_counted[None, :, None], 1, dtype=np.int32)
+        return Tally(counts[0], counts[1], counts[2] > 0)
+
+
+def run_block(key: Array, kernel: Kernel, walker: Walker, is_real: Array) -> tuple[Walker, Block]:
+    """One step for each entry of `is_real`; the chains stand still where it is false."""
+    steps, chains = is_real.size, walker.weight.size
+    log_u = jnp.log(Uniforms.of_shape(key, (steps, chains)).uniform(walker.weight.dtype))
+
+    def step(walker: Walker, noise: Any) -> tuple[Walker, Any]:
+        candidate, correction = kernel.propose(walker, noise[0])
+        gain = jnp.where(
+            candidate.log_density == -jnp.inf,
+            -jnp.inf,
+            candidate.weight - walker.weight + correction,
+        )
+        is_sound = gain < jnp.inf
+        is_accepted = is_sound & (noise[1] < gain)
+
+        def choose(new: Array, old: Array) -> Array:
+            return jnp.where(is_accepted.reshape((chains,) + (1,) * (new.ndim - 1)), new, old)
+
+        walker = jax.tree.map(choose, candidate, walker)
+        outcome = jnp.where(is_accepted, _ACCEPTED, jnp.where(is_sound, _REJECTED, _NOT_A_NUMBER))
+        return walker, (walker.position, walker.log_density, outcome.astype(np.int8))
+
+    noise = kernel.prepare(child_key(key, 0), steps), jnp.where(is_real[:, None], log_u, jnp.inf)
+    walker = settled_carry(
+        lambda walker: step(walker, jax.tree.map(lambda leaf: leaf[0], noise))[0], walker
+    )
+    last, path = lax.scan(step, walker, noise)
+    return last, Block(walker.position, *path)
+
+
+def block_steps(plan: Plan, position: Any) -> int:
+    """How many steps to take at a time, for one chain's `position`."""
+    numbers = plan.num_chains * sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(position))
+    steps = max(1, min(_BLOCK_NUMBERS // max(numbers, 1), _MAX_BLOCK_STEPS, plan.total_steps))
+    # Equal blocks waste the fewest steps.
+    return max(1, -(-plan.total_steps // max(1, -(-plan.total_steps // steps))))
+
+
+def show_progress(plan: Plan, before: Array, after: Array) -> None:
+    """Report about a hundred times in a run."""
+    if plan.progress:
+        stride = max(1, plan.total_steps // 100)
+        is_due = (after // stride > before // stride) | (after == plan.total_steps)
+        only_if(is_due, lambda: report_progress("steps", after, plan.total_steps), None)
+
+
+def run_chains(
+    key: Array,
+    kernel: Kernel,
+    walker: Walker,
+    plan: Plan,
+    steps: int,
+    *,
+    done: int = 0,
+    tally: Tally | None = None,
+) -> tuple[Any, ChainInfo, dict[str, Array], dict[str, Array]]:
+    """Take the steps after the first `done`, `steps` at a time. Only kept draws take memory.
+
+    Returns the draws, the info, and the checks and values for `CHAIN_FAILURES`.
+    """
+    chains, first_kept = plan.num_chains, plan.num_warmup + plan.thin - 1
+    rows = min(-(-steps // plan.thin), plan.num_draws)
+
+    def advance(carry: Any, number: Array) -> Any:
+        walker, kept, warmup, sampling = carry
+        start = done + number * steps
+        step = start + lax.iota(np.int32, steps)
+        walker, block = run_block(child_key(key, number), kernel, walker, step < plan.total_steps)
+        # The draws that can fall in this block, and the steps that they are.
+        first = jnp.clip(-((first_kept - start) // plan.thin), 0, plan.num_draws - rows)
+        within = first_kept + (first + lax.iota(np.int32, rows)) * plan.thin - start
+
+        def keep(buffer: Array, path: Array) -> Array:
+            fresh = jnp.moveaxis(path[jnp.clip(within, 0, steps - 1)], 0, 1)
+            is_new = (within >= 0).reshape((1, rows) + (1,) * (buffer.ndim - 2))
+            old = lax.dynamic_slice_in_dim(buffer, first, rows, 1)
+            return lax.dynamic_update_slice_in_dim(buffer, jnp.where(is_new, fresh, old), first, 1)
+
+        show_progress(plan, start, jnp.minimum(start + steps, plan.total_steps))
+        return (
+            walker,
+            jax.tree.map(keep, kept, (block.positions, block.log_densities)),
+            warmup.plus(block.tally(step < plan.num_warmup)) if plan.num_warmup > done else warmup,
+            sampling.plus(block.tally((step >= plan.num_warmup) & (step < plan.total_steps))),
+        )
+
+    def buffer_for(leaf: Array) -> Array:
+        shape = (chains, plan.num_draws, *leaf.shape[1:])
+        check_size(shape)
+        return jnp.zeros(shape, leaf.dtype)
+
+    is_started = jnp.isfinite(walker.weight) & jnp.isfinite(walker.log_density)
+    kept = jax.tree.map(buffer_for, (walker.position, walker.log_density))
+    carry = walker, kept, tally or Tally.zero(chains), Tally.zero(chains)
+    if plan.total_steps > done:
+        carry = fold(
+            advance, carry, jnp.arange(-(-(plan.total_steps - done) // steps), dtype=np.int32)
+        )
+    walker, (draws, log_densities), warmup, sampling = carry
+
+    sampling_steps = plan.num_draws * plan.thin
+    has_moved = warmup.has_moved | sampling.has_moved | (plan.total_steps < _STUCK_FROM_START)
+    has_moved &= sampling.has_moved | (sampling_steps < _STUCK_AFTER_WARMUP)
+    checks = {"started": is_started.all(), "moved": has_moved.all()}
+    ok = all_of(checks.values())
+    nans = (warmup.nans + sampling.nans).astype(np.uint32)
+    nan_total = jnp.where(
+        nans.astype(np.float32).sum() < 2**31 - 2**12, nans.sum(dtype=np.uint32), 2**31 - 1
+    ).astype(np.int32)
+    rate = sampling.accepted.astype(log_densities.dtype) / sampling_steps
+    draws, log_densities = mark_failed((draws, log_densities), ok)
+    info = ChainInfo(
+        ok, rate, ChainState(walker.position, walker.log_density, None), log_densities, nan_total
+    )
+    values = {
+        "unstarted": jnp.argmin(is_started),
+        "stuck": jnp.argmin(has_moved),
+        "nans": nan_total,
+    }
+    return draws, info, checks, values

@@ -1,0 +1,82 @@
+"""Differentiate an average over draws that have no derivative of their own."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsample._core.arguments import as_count, default_float, working_dtype
+from jaxsample._core.compiling import compiled
+from jaxsample._core.failure import has_failures, mark_failed
+from jaxsample._core.gradients import with_derivative_of
+from jaxsample._core.staging import Staged, example, stage, stage_scalar
+from jaxsample.methods.chain_setup import as_position
+
+
+def expectation(
+    fn: Callable[[Any], Any],
+    draws: Any,
+    log_density: Callable[[Any], Array],
+    *,
+    sample_ndim: int = 1,
+) -> Any:
+    """The mean of `fn` over `draws`, with the gradient E[grad fn] + Cov(fn, grad log_density).
+
+    `fn` and `log_density` take one draw, and may close over what is differentiated; `fn` may return
+    a pytree. The first `sample_ndim` axes of each leaf of `draws` count the draws: 2 for chains.
+    They must come from `log_density`, which needs no normaliser. Any derivative that they carry is
+    ignored, so the support must not move with the parameters. For independent draws the gradient
+    is unbiased; higher derivatives have a bias of order 1 / n.
+
+    >>> import jax, jaxsample as js
+    >>> def mean_count(rate):
+    ...     dist = js.Poisson(rate)
+    ...     return js.expectation(lambda k: k, dist.sample(jax.random.key(0), 10**5), dist.log_prob)
+    >>> round(float(jax.grad(mean_count)(3.0)), 1)
+    1.0
+    """
+    rank = as_count("sample_ndim", sample_ndim, 1)
+    draws = lax.stop_gradient(as_position(draws, keep_integers=True, name="draws"))
+    shapes = {leaf.shape[:rank] for leaf in jax.tree.leaves(draws)}
+    if len(shapes) != 1 or len(shape := shapes.pop()) != rank:
+        raise ValueError(
+            f"Every leaf of draws must start with the same {rank} sample axes, got shapes "
+            f"{jax.tree.map(jnp.shape, draws)}. Set sample_ndim to their number."
+        )
+    if math.prod(shape) < 2:
+        raise ValueError("draws must hold at least two draws, since the gradient is a covariance.")
+    point = jax.tree.map(lambda leaf: example(leaf.dtype, leaf.shape[rank:]), draws)
+    try:
+        density = stage_scalar("log_density", log_density, point, alongside=draws)
+    except ValueError as error:
+        raise ValueError(f"{error} For the draws of chains, pass sample_ndim=2.") from error
+    return _average(stage("fn", fn, point, alongside=draws), draws, density, rank)
+
+
+@compiled("rank")
+def _average(fn: Staged, draws: Any, log_density: Staged, rank: int) -> Any:
+    count = math.prod(jax.tree.leaves(draws)[0].shape[:rank])
+    rows = jax.tree.map(lambda leaf: leaf.reshape((count, *leaf.shape[rank:])), draws)
+    # Zero, with the derivatives of the log density. The factor makes the covariance unbiased.
+    scores = with_derivative_of(
+        lambda p: jax.vmap(p[0])(p[1]),
+        jnp.zeros(count, log_density.result.dtype),
+        (log_density, rows),
+    )
+    weights = jnp.exp(scores * (count / (count - 1)))
+    weights /= weights.mean()
+    ok = ~has_failures(rows)
+
+    def average(values: Array) -> Array:
+        dtype = values.dtype if jnp.issubdtype(values.dtype, jnp.inexact) else default_float()
+        values = values.astype(jnp.promote_types(dtype, working_dtype(dtype)))
+        centre = lax.stop_gradient(values.mean(0, keepdims=True))
+        tilt = (weights - 1).reshape((count,) + (1,) * (values.ndim - 1))
+        # Centred, so that a large mean does not drown the covariance.
+        covariance = (tilt * jnp.where(jnp.isfinite(centre), values - centre, 0)).mean(0)
+        return mark_failed(values.mean(0) + covariance, ok).astype(dtype)
+
+    return jax.tree.map(average, jax.vmap(fn)(rows))

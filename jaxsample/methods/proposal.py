@@ -1,0 +1,116 @@
+"""Anything with `sample(key, shape)` and `log_prob(x)`, in a form that compiled code can take."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsample._core.arguments import Shape, working_dtype
+from jaxsample._core.roots import neighbour
+from jaxsample._core.staging import Staged, example, stage, stage_on_integers, stage_scalar
+from jaxsample._core.uniforms import key_words
+from jaxsample.distributions.base import Distribution
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Proposal:
+    """A proposal and the target on its support. It draws a fixed number of points at a time."""
+
+    sampler: Staged
+    log_prob: Staged
+    log_density: Staged
+    support: tuple[Array, Array] | None  # of a univariate proposal that states it
+    is_discrete: bool = field(metadata={"static": True})
+    dtype: Any = field(metadata={"static": True})  # to which draws are rounded in the end
+
+    @classmethod
+    def of(cls, log_density: Any, proposal: Any, count: int, alongside: Any = ()) -> "Proposal":
+        if not all(
+            callable(getattr(proposal, name, None)) for name in ("sample", "log_prob")
+        ) or isinstance(proposal, type):
+            raise TypeError(
+                "proposal must have the methods sample(key, shape) and log_prob(x), as "
+                f"jaxsample.Normal() does; got {proposal!r:.80}."
+            )
+        if batch := tuple(getattr(proposal, "batch_shape", ())):
+            raise ValueError(
+                f"proposal has batch_shape {batch}, but must be one distribution. For a vector, wrap "
+                "it in jaxsample.Independent; for a grid of problems, use jax.vmap."
+            )
+        is_ours = isinstance(proposal, Distribution)
+        dtype = proposal.dtype if is_ours else None
+        if is_ours and proposal._float_dtype.itemsize < 4:
+            proposal = proposal._prepared(0, np.float32)
+
+        def sample(words: Array) -> Array:
+            return proposal.sample(jax.random.wrap_key_data(words, impl="threefry2x32"), (count,))
+
+        sampler = stage("proposal.sample", sample, example(np.uint32, (2,)), alongside=alongside)
+        block = sampler.result
+        if not isinstance(block, jax.ShapeDtypeStruct) or block.shape[:1] != (count,):
+            raise ValueError(
+                f"proposal.sample(key, ({count},)) must return an array of {count} points, got {block}."
+            )
+        point, alongside = example(block.dtype, block.shape[1:]), (alongside, sampler)
+        is_whole = not jnp.issubdtype(block.dtype, jnp.floating)
+        log_prob = stage_scalar("proposal.log_prob", proposal.log_prob, point, alongside=alongside)
+        if is_whole:
+            target = stage_on_integers("log_density", log_density, point, alongside=alongside)
+        else:
+            target = stage_scalar("log_density", log_density, point, alongside=alongside)
+        is_discrete = is_whole or (is_ours and proposal._is_discrete)
+        return cls(
+            sampler,
+            log_prob,
+            target,
+            None if point.shape else _support_of(proposal),
+            is_discrete,
+            dtype or block.dtype,
+        )
+
+    @property
+    def point(self) -> jax.ShapeDtypeStruct:
+        """The shape and dtype of one draw, before rounding."""
+        return example(self.sampler.result.dtype, self.event_shape)
+
+    @property
+    def event_shape(self) -> Shape:
+        return self.sampler.result.shape[1:]
+
+    @property
+    def float_dtype(self) -> np.dtype:
+        return working_dtype(
+            jnp.promote_types(self.log_prob.result.dtype, self.log_density.result.dtype)
+        )
+
+    def bounds(self, dtype: Any) -> tuple[Array, Array]:
+        """The support, or the whole line if it is not known."""
+        low, high = self.support or (-math.inf, math.inf)
+        return jnp.asarray(low).astype(dtype), jnp.asarray(high).astype(dtype)
+
+    def draw(self, key: Array) -> Array:
+        return self.sampler(jnp.stack(key_words(key)))
+
+    def logs(self, x: Array) -> tuple[Array, Array]:
+        """(log target, log proposal) at points. One that has rounded onto a pole is moved off it."""
+        if self.support is not None and not self.is_discrete:
+            low, high = self.bounds(x.dtype)
+            x = jnp.clip(x, neighbour(low, 1), neighbour(high, -1))
+        rank, dtype = len(self.event_shape), self.float_dtype
+        return self.log_density.over(x, rank).astype(dtype), self.log_prob.over(x, rank).astype(
+            dtype
+        )
+
+
+def _support_of(proposal: Any) -> tuple[Any, Any] | None:
+    support = getattr(proposal, "support", None)
+    if isinstance(support, tuple | list) and len(support) == 2:
+        return support[0], support[1]
+    if type(support).__module__.startswith("numpyro"):
+        return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    return None

@@ -99,7 +99,7 @@ FAMILIES = {
     "ChiSquared": (js.ChiSquared, stats.chi2, (1.5,)),
     "Beta": (js.Beta, stats.beta, (0.75, 6.25)),
     "StudentT": (js.StudentT, stats.t, (3.5, 1.0, 2.0)),
-    "Semicircle": (js.Semicircle, lambda r: stats.semicircular(scale=r), (2.0,)),
+    "Semicircle": (js.Semicircle, lambda r: stats.beta(1.5, 1.5, -r, 2 * r), (2.0,)),
     "Transformed": (
         lambda s: js.Transformed(js.Exponential(), lambda x: s / x, lambda y: s / y),
         lambda s: stats.invgamma(1, scale=s),
@@ -152,8 +152,9 @@ def test_interface(name, dtype):
                 * np.finfo(dtype).eps
                 * (abs(point) + abs(wide(support)[np.isfinite(wide(support))]).min(initial=0))
             )
+            slack += np.finfo(dtype).tiny
             least, most = np.sort([tail(point - slack), tail(point + slack)], axis=0)
-            exact_to = 1e-15 if name in ("Semicircle", "PiecewiseConstant", "Triangular") else 0
+            exact_to = 1e-15 if name in ("PiecewiseConstant", "Triangular") else 0
             assert (least * (1 - rtol) - exact_to <= levels).all() and (
                 levels <= most * (1 + rtol) + exact_to
             ).all()

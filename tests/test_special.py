@@ -14,7 +14,7 @@ from jaxsample import special
 
 LEVELS = [1e-30, 1e-12, 1e-5, 0.01, 0.1, 0.3, 0.5, 0.9]
 DTYPES = {"float32": 1e-4, "float64": 1e-10}
-mpmath.mp.dps = 60
+mpmath.mp.dps = 80
 
 
 def mp_gamma_tails(a, x):
@@ -30,11 +30,11 @@ def mp_gamma_tails(a, x):
 
 def mp_beta_tails(a, b, x):
     a, b, x = (mpmath.mpf(float(value)) for value in (a, b, x))
-    mirrored = x > (a + 1) / (a + b + 2)
+    mirrored = x > 0.5
     a, b, x = (b, a, 1 - x) if mirrored else (a, b, x)
     # The series of positive terms in DLMF 8.17.8.
     total, term, n = 0, mpmath.mpf(1), 0
-    while term > 1e-55 * total:
+    while term > 1e-75 * total:
         total, term, n = total + term, term * (a + b + n) / (a + 1 + n) * x, n + 1
     tail = x**a * (1 - x) ** b / (a * mpmath.beta(a, b)) * total
     return (1 - tail, tail) if mirrored else (tail, 1 - tail)

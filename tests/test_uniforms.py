@@ -30,7 +30,7 @@ def test_the_fit_check_rejects_a_sampler_that_is_off_by_two_percent():
 def test_a_key_and_its_relatives_share_no_bits(partitionable):
     with jax.threefry_partitionable(partitionable):
         children = jax.random.split(KEY, 1000)
-        folded = jax.vmap(jax.random.fold_in, (None, 0))(KEY, jnp.arange(1000, 2000))
+        folded = jax.vmap(jax.random.fold_in, (None, 0))(KEY, jnp.arange(2000, 3000))
     ours = jnp.stack(Uniforms.of_shape(KEY, (2000,)).words())
     relatives = [children, folded, jax.vmap(child_key, (None, 0))(KEY, jnp.arange(1000))]
     words = np.concatenate([np.ravel(ours), *(np.ravel(jax.random.key_data(k)) for k in relatives)])

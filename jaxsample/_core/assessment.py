@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import logsumexp
 
 from jaxsample._core.cells import (
     CAP_STRETCH,
@@ -105,9 +106,7 @@ def assess(
     hidden = jnp.where(has_peak & ~is_partial, top - bottom, 0)
     log_scale = top + frame.log_width()
     log_cap = logs[order] - jnp.log(power * CAP_STRETCH)
-    log_seen = jnp.log(
-        (gauss_weights.astype(dtype)[:, None] * jnp.exp(seen[:order] - seen.max(0)[None])).sum(0)
-    ) + seen.max(0)
+    log_seen = logsumexp(seen[:order] + np.log(gauss_weights).astype(dtype)[:, None], 0)
     log_mass = log_scale + jnp.where(
         is_trusted, jnp.where(frame.is_cap, log_cap, highest + jnp.log(mass)), log_seen
     )

@@ -101,7 +101,7 @@ def arm_of(left: Array, right: Array, knots: Array) -> tuple[Array, Array]:
 
 def is_resolved(left: Array, right: Array) -> Array:
     """Whether a cell holds enough floats for its nodes to be distinct."""
-    return right - left > 256 * spacing(jnp.maximum(abs(left), abs(right)))
+    return right - left > 24 * spacing(jnp.maximum(abs(left), abs(right)))
 
 
 @functools.cache

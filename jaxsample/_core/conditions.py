@@ -72,7 +72,7 @@ def enforce(owner: str, conditions: Iterable[Condition]) -> list[Any]:
     results = []
     with np.errstate(all="ignore"):
         for holds, message, values in conditions:
-            require(holds, f"{owner}: {message}", error=ValueError, **values)
+            require(holds, f"{owner}: {message}", ValueError, **values)
             results.append(holds)
     return results
 

@@ -70,8 +70,15 @@ def scaled_exp(scale: Array, exponent: Array) -> Array:
 
 
 def times_log(factor: Array, x: Array) -> Array:
-    """factor * log(x), with 0 log 0 = 0 and, unlike `xlogy`, a finite gradient there."""
-    return factor * jnp.log(jnp.where((x == 0) & (factor == 0), 1, x))
+    """factor * log(x), with 0 log 0 = 0 and, unlike `xlogy`, no NaN in the gradient at x = 0."""
+    at_zero = jnp.where(factor == 0, 0, jnp.where(factor < 0, jnp.inf, -jnp.inf))
+    return jnp.where(x == 0, at_zero, factor * jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def safe_exp(x: Array) -> Array:
+    """exp(x), whose gradient is zero instead of NaN where it overflows."""
+    overflows = x > math.log(jnp.finfo(x.dtype).max) - 1e-4
+    return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, x)))
 
 
 def safe_log(p: Array) -> Array:

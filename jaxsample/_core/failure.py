@@ -32,9 +32,9 @@ def is_traced(*trees: Any) -> bool:
 
 
 def require(
-    ok: Any, message: str, *, error: type[Exception] = SamplingError, **values: Any
+    ok: Any, message: str, exception: type[Exception] = SamplingError, /, **values: Any
 ) -> None:
-    """Raise `error` unless `ok` holds everywhere; under a trace, leave the check to checkify.
+    """Raise `exception` unless `ok` holds everywhere; under a trace, leave the check to checkify.
 
     `message` is a format string over `values`, which broadcast against `ok` and are shown at a
     failing element. Call this outside the library's own `jit`, or it could never raise.
@@ -47,7 +47,7 @@ def require(
             name: np.nan if is_traced(value) else _failing_element(np, ok, value)
             for name, value in values.items()
         }
-        raise error(message.format(**known))
+        raise exception(message.format(**known))
 
 
 def require_all(

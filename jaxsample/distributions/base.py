@@ -185,6 +185,8 @@ class Distribution(Pytree):
         return _compiled_tails(key, shape, working_dtype(self._float_dtype))
 
     def _solve_for_probability(self, x: Numeric, upper: bool) -> Array:
+        if self.event_shape:
+            raise NotAvailableError(self._lacks("cdf", "Only univariate distributions have one."))
         dtype = working_dtype(self._float_dtype)
         point = jnp.asarray(as_floats(dtype, x=x)["x"])
         point = jnp.broadcast_to(point, jnp.broadcast_shapes(point.shape, self.batch_shape))

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsample._core.arguments import Numeric
 from jaxsample._core.conditions import FINITE, POSITIVE
-from jaxsample._core.elementary import log1mexp, log_from_tails, log_ratio, scaled_exp
+from jaxsample._core.elementary import log1mexp, log_from_tails, log_ratio, safe_exp, scaled_exp
 from jaxsample.distributions.univariate import Univariate
 from jaxsample.special.log_gamma import log_gamma_1p, log_gamma_1p_curvature
 from jaxsample.special.normal import normal_excess
@@ -23,7 +23,7 @@ def log_tails_at_log_hazard(log_hazard: Array) -> tuple[Array, Array]:
     """The logarithms of `tails_at_log_hazard`."""
     is_tiny = log_hazard < -40
     lower = log1mexp(-jnp.exp(jnp.clip(log_hazard, -41, 10)))
-    return jnp.where(is_tiny, log_hazard, lower), -jnp.exp(log_hazard)
+    return jnp.where(is_tiny, log_hazard, lower), -safe_exp(log_hazard)
 
 
 def _tails_at_hazard(hazard: Array) -> tuple[Array, Array]:
@@ -143,7 +143,7 @@ class Weibull(_Shaped):
         k = self.concentration
         log_z = log_ratio(jnp.where(x > 0, x, self.scale), self.scale)
         at_zero = jnp.where(k == 1, 0, jnp.where(k < 1, jnp.inf, -jnp.inf))
-        shape = jnp.where(x > 0, (k - 1) * log_z - jnp.exp(k * log_z), at_zero)
+        shape = jnp.where(x > 0, (k - 1) * log_z - safe_exp(k * log_z), at_zero)
         return shape + (jnp.log(k) - jnp.log(self.scale))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsample._core.arguments import Numeric
 from jaxsample._core.conditions import FINITE, POSITIVE
-from jaxsample._core.elementary import log1p_square, log_from_tails, sided, sin_pi
+from jaxsample._core.elementary import log1p_square, log_from_tails, safe_exp, sided, sin_pi
 from jaxsample.distributions.hazard import log_tails_at_log_hazard, tails_at_log_hazard
 from jaxsample.distributions.univariate import Univariate
 
@@ -152,7 +152,7 @@ class Gumbel(LocationScale):
     _standard_moments = (float(np.euler_gamma), math.pi**2 / 6)
 
     def _standard_log_prob(self, z: Array) -> Array:
-        return -z - jnp.exp(-z)
+        return -z - safe_exp(-z)
 
     def _standard_tails(self, z: Array) -> tuple[Array, Array]:
         return tails_at_log_hazard(-z)[::-1]

@@ -72,6 +72,8 @@ class Geometric(_ByChance):
     (4.0, 3)
     """
 
+    _step_slack = 3
+
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
         least = 21 / np.iinfo(default_int()).max

@@ -1,0 +1,155 @@
+"""Pictures of draws and methods. Each function takes matplotlib axes, or makes them, and returns them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxsample as js
+from jaxsample._core.arguments import Numeric, as_array, as_count, as_key
+from jaxsample._core.progress import require_extra
+from jaxsample._core.uniforms import child_key
+
+__all__ = ["envelope", "histogram", "ratio_of_uniforms", "trace"]
+
+_CURVE_POINTS = 800
+
+
+def histogram(draws: Numeric, dist: Any = None, *, bins: int = 80, ax: Any = None) -> Any:
+    """A histogram of univariate draws, under the density or the masses of `dist`.
+
+    Heavy tails are cut from the view but not from the count, so the bars stay on the density's scale.
+
+    >>> import jax, jaxsample as js, jaxsample.plot
+    >>> ax = jaxsample.plot.histogram(js.Cauchy().sample(jax.random.key(0), 10_000), js.Cauchy())
+    """
+    x, bins, ax = np.ravel(as_array("draws", draws)), as_count("bins", bins, 1), _axes(ax)
+    is_whole = x.dtype.kind in "iub"
+    x = x.astype(np.float64)
+    if not x.size or np.isnan(x).any():
+        raise ValueError("draws must not be empty or NaN. Did the sampler fail under jit?")
+    low, high = _view(x)
+    if getattr(dist, "_is_discrete", False) and not is_whole:
+        points, counts = np.unique(x[(x >= low) & (x <= high)], return_counts=True)
+        ax.vlines(points, 0, counts / x.size, linewidth=6, alpha=0.5, label="draws")
+    else:
+        step = max(1, math.ceil((high - low + 1) / bins)) if is_whole else (high - low) / bins
+        edges = np.arange(math.floor(low), high + step + 1, step) - 0.5 if is_whole else np.linspace(low, high, bins + 1)
+        heights = np.histogram(x, edges)[0] / (x.size * step)
+        ax.stairs(heights, edges, fill=True, alpha=0.5, label="draws")
+        points = np.ceil(edges[:-1] + step / 2 - 0.5).astype(int) if is_whole else np.linspace(low, high, _CURVE_POINTS)
+        ax.set_ylim(0, 1.25 * heights.max())  # a pole would flatten everything else
+    is_discrete = is_whole or getattr(dist, "_is_discrete", False)
+    if dist is not None:
+        style = {"linestyle": "none", "marker": "o", "markersize": 3} if is_discrete else {}
+        ax.plot(points, np.exp(dist.log_prob(points)), color="C1", label="exact", **style)
+    ax.set(xlabel="x", ylabel="probability" if is_discrete else "density")
+    ax.legend(frameon=False)
+    return ax
+
+
+def envelope(
+    key: Array,
+    log_density: Callable[[Array], Array],
+    proposal: Any,
+    *,
+    log_bound: Numeric = None,
+    num_points: int = 1000,
+    ax: Any = None,
+) -> Any:
+    """A univariate target f under its envelope c g, with the points (Y, U c g(Y)) of rejection.
+
+    >>> import jax, jaxsample as js, jaxsample.plot
+    >>> ax = jaxsample.plot.envelope(jax.random.key(0), js.Normal().log_prob, js.Cauchy())
+    """
+    key, ax = as_key(key), _axes(ax)
+    log_bound = js.envelope_bound(log_density, proposal) if log_bound is None else log_bound
+    y = proposal.sample(child_key(key, 0), (as_count("num_points", num_points, 2),))
+    if y.ndim != 1:
+        raise ValueError(f"proposal must be univariate to be drawn, but its points have shape {y.shape[1:]}.")
+
+    def curves(x: Any) -> tuple[np.ndarray, np.ndarray]:
+        return np.exp(jax.vmap(log_density)(x)), np.exp(log_bound + jax.vmap(proposal.log_prob)(x))
+
+    target, cover = curves(y)
+    heights = cover * np.asarray(js.Uniform().sample(child_key(key, 1), y.shape))
+    _scatter(ax, np.asarray(y), heights, heights <= target)
+    low, high = _view(np.asarray(y, np.float64))
+    x = np.linspace(low, high, _CURVE_POINTS)
+    x = x if jnp.issubdtype(y.dtype, jnp.floating) else np.unique(np.round(x)).astype(int)
+    for curve, label, color in zip(curves(x), ("target", "envelope"), ("C0", "C1"), strict=True):
+        ax.plot(x, curve, color=color, label=label)
+    ax.set(xlim=(low, high), ylim=(0, 1.15 * np.quantile(cover, 0.97)), xlabel="x", ylabel="density")
+    ax.legend(frameon=False)
+    return ax
+
+
+def ratio_of_uniforms(
+    key: Array,
+    log_density: Callable[[Array], Array],
+    *,
+    low: Numeric = -math.inf,
+    high: Numeric = math.inf,
+    box: Any = None,
+    num_points: int = 1000,
+    ax: Any = None,
+) -> Any:
+    """The region 0 <= x1 <= sqrt(f(x2 / x1)) in its box, with accepted and rejected points.
+
+    >>> import jax, jaxsample.plot
+    >>> ax = jaxsample.plot.ratio_of_uniforms(jax.random.key(0), lambda x: -x**2 / 2)
+    """
+    ax = _axes(ax)
+    a, b_minus, b_plus = map(float, js.ratio_of_uniforms_box(log_density, low, high) if box is None else box)
+
+    def root(x: np.ndarray) -> np.ndarray:
+        return np.where((x > low) & (x < high), np.exp(0.5 * jax.vmap(log_density)(x)), 0)
+
+    first, second = np.asarray(js.Uniform([0, b_minus], [a, b_plus]).sample(key, as_count("num_points", num_points))).T
+    _scatter(ax, first, second, first <= root(second / first))
+    slopes = np.tan(np.linspace(-np.pi / 2, np.pi / 2, 4 * _CURVE_POINTS)[1:-1]) * (b_plus - b_minus) / a
+    ax.plot(root(slopes), slopes * root(slopes), color="C0", label="region")
+    ax.plot([0, a, a, 0, 0], [b_minus, b_minus, b_plus, b_plus, b_minus], color="C1", label="box")
+    ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=(-0.03 * a, 1.5 * a))
+    ax.legend(frameon=False, loc="upper right")
+    return ax
+
+
+def trace(draws: Numeric, *, ax: Any = None) -> Any:
+    """One line for each chain, from draws of shape ``(num_chains, num_draws)``.
+
+    >>> import jax, jaxsample as js, jaxsample.plot
+    >>> draws, _ = js.random_walk_metropolis(jax.random.key(0), lambda x: -x**2, 0.0, 200)
+    >>> ax = jaxsample.plot.trace(draws)
+    """
+    chains = np.asarray(as_array("draws", draws))
+    if chains.ndim != 2:
+        raise ValueError(
+            f"draws must have shape (num_chains, num_draws), got {chains.shape}. Pick one "
+            "coordinate, as in draws[..., 0]."
+        )
+    ax = _axes(ax)
+    ax.plot(chains.T, linewidth=0.7, alpha=0.8)
+    ax.set(xlabel="draw", ylabel="x")
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    return require_extra("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
+
+
+def _view(x: np.ndarray) -> tuple[float, float]:
+    """The range of the draws, less what lies far outside their central 80%."""
+    lower, upper = np.quantile(x, [0.1, 0.9], method="nearest")
+    reach = 1.5 * (upper - lower) or 5
+    low, high = max(x.min(), lower - reach), min(x.max(), upper + reach)
+    return (low, high) if low < high else (low - 1, high + 1)
+
+
+def _scatter(ax: Any, x: np.ndarray, y: np.ndarray, is_accepted: np.ndarray) -> None:
+    for chosen, label, color in ((is_accepted, "accepted", "C0"), (~is_accepted, "rejected", "0.6")):
+        ax.scatter(x[chosen], y[chosen], s=4, color=color, alpha=0.6, linewidths=0, label=label)

@@ -1,0 +1,84 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, N, assert_fits, assert_mean, assert_unrelated, close, wide
+from scipy import stats
+
+import jaxsample as js
+
+COVARIANCE = np.array([[4.0, -1.8], [-1.8, 1.0]])
+
+
+def test_box_muller():
+    draws = js.box_muller(KEY, 2 * N)
+    assert_fits(draws, stats.norm.cdf)
+    assert_unrelated(draws[:N], draws[N:])
+
+
+@pytest.mark.parametrize("half", [False, True])
+def test_uniform_disc(half):
+    x, y = wide(js.uniform_disc(KEY, N, half=half)).T
+    assert (x**2 + y**2 <= 1).all()
+    assert_fits(x**2 + y**2, stats.uniform.cdf)
+    reach = np.pi / 2 if half else np.pi
+    assert_fits(np.arctan2(y, x), stats.uniform(-reach, 2 * reach).cdf)
+    assert_unrelated(x**2 + y**2, np.arctan2(y, x))
+
+
+def test_multivariate_normal():
+    dist, oracle = js.MultivariateNormal([1, -1], COVARIANCE), stats.multivariate_normal([1, -1], COVARIANCE)
+    draws = wide(dist.sample(KEY, N))
+    assert_fits(draws @ [1, 2], stats.norm(-1, np.sqrt(0.8)).cdf)
+    assert_fits(draws[:, 0], stats.norm(1, 2).cdf)
+    close(dist.log_prob(draws[:10]), oracle.logpdf(draws[:10]))
+    close(dist.covariance, COVARIANCE)
+    close(dist.variance, [4, 1])
+
+    def product(c):
+        return js.MultivariateNormal(0, jnp.array([[4, c], [c, 1]])).sample(KEY, N).prod(-1)
+
+    assert_mean(jax.jacfwd(product)(-1.8), 1)
+
+
+@pytest.mark.parametrize(
+    ("covariance", "cause"),
+    [([[1, 2], [2, 1]], "positive definite"), ([[1, 1], [1, 1]], "positive definite"), ([[1, 0], [0.5, 1]], "symmetric"), ([1, 1], "square")],
+)
+def test_bad_covariance(covariance, cause):
+    with pytest.raises(ValueError, match=cause):
+        js.MultivariateNormal([0, 0], covariance)
+
+
+def test_independent():
+    loc = np.arange(6.0).reshape(2, 3)
+    once, twice = js.Independent(js.Normal(loc)), js.Independent(js.Independent(js.Normal(loc)))
+    assert (once.batch_shape, twice.event_shape) == ((2,), (2, 3))
+    close(once.log_prob(np.ones(3)), stats.norm(loc).logpdf(1).sum(-1))
+    close(twice.log_prob(np.ones((2, 3))), stats.norm(loc).logpdf(1).sum())
+    assert_fits(wide(twice.sample(KEY, N // 4)) - loc, stats.norm.cdf)
+    with pytest.raises(NotImplementedError, match="univariate"):
+        once.cdf(np.ones(3))
+
+
+def test_transformed_in_two_dimensions():
+    dist = js.Transformed(js.MultivariateNormal(0, COVARIANCE), jnp.exp, jnp.log)
+    y = np.array([[0.5, 2.0], [3.0, 0.1]])
+    close(dist.log_prob(y), stats.multivariate_normal(cov=COVARIANCE).logpdf(np.log(y)) - np.log(y).sum(-1))
+    assert dist.log_prob([-1.0, 1.0]) == -np.inf
+
+
+@pytest.mark.parametrize(
+    ("forward", "inverse", "support"),
+    [(jnp.tanh, jnp.arctanh, (-1, 1)), (lambda x: jnp.exp(-x), lambda y: -jnp.log(y), (0, np.inf)), (lambda x: x / (1 + abs(x)), lambda y: y / (1 - abs(y)), (-1, 1))],
+)
+def test_transformed_support(forward, inverse, support):
+    dist = js.Transformed(js.Normal(), forward, inverse)
+    close(dist.support, support)
+    close(dist.log_prob(-2.0), -np.inf)
+    close(dist.quantile(0.5), forward(0.0))
+
+
+def test_a_map_that_is_not_one_to_one_is_refused():
+    with pytest.raises(ValueError, match="one-to-one"):
+        js.Transformed(js.Normal(), jnp.square, jnp.sqrt)

@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench accuracy verify
+.PHONY: demo test lint bench
 
 demo: .venv/with-plot
 	$(BIN)/python examples/demo.py
 
 test: .venv/with-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .
@@ -16,12 +16,6 @@ lint: .venv/with-lint
 
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.run
-
-accuracy: .venv/with-test
-	$(BIN)/python -m benchmarks.accuracy
-
-verify: .venv/with-test
-	$(BIN)/python -m benchmarks.verify
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

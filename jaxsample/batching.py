@@ -116,7 +116,8 @@ def _stage_chunk(sampler: Sampler, num_draws: int) -> Staged:
     if any(leaf.shape[:1] != (length,) for leaf in jax.tree.leaves(chunk.result)):
         raise ValueError(
             f"sampler(key, ({length},)) must return that many draws along the first axis, got "
-            f"{jax.tree.map(np.shape, chunk.result)}. If it returns (draws, info), keep the draws only."
+            f"{jax.tree.map(np.shape, chunk.result)}. If it returns (draws, info), keep the "
+            "draws only."
         )
     return chunk
 
@@ -155,7 +156,7 @@ def _span(
 
 @compiled("count")
 def _next_batch(
-    key: Array, chunk: Staged, held: Any, number: Array, offset: Array, count: int
+    key: Array, chunk: Staged, held: Any, number: Any, offset: Any, count: int
 ) -> tuple[Any, Any, Array]:
     batch, held = _span(key, chunk, number, offset, count, held)
     return batch, held, _are_sound(batch)

@@ -154,7 +154,8 @@ def goodness_of_fit(draws: Numeric, dist: Distribution) -> FitResult:
     x = np.asarray(as_array("draws", draws))
     if x.size < 2 or has_failures(x):
         raise ValueError(
-            f"draws must hold at least two values and no failed ones (NaN), got {x.size} with shape {x.shape}."
+            f"draws must hold at least two values and no failed ones (NaN), got {x.size} with "
+            f"shape {x.shape}."
         )
     if dist._is_discrete and not np.all(np.asarray(dist.log_prob(x)) > -np.inf):
         return FitResult(math.inf, 0.0)

@@ -1,4 +1,4 @@
-"""Pictures of draws and methods. Each function takes matplotlib axes, or makes them, and returns them."""
+"""Pictures of draws and methods. Each function takes or makes matplotlib axes, and returns them."""
 
 import math
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _CURVE_POINTS = 800
 def histogram(draws: Numeric, dist: Any = None, *, bins: int = 80, ax: Any = None) -> Any:
     """A histogram of univariate draws, under the density or the masses of `dist`.
 
-    Heavy tails are cut from the view but not from the count, so the bars stay on the density's scale.
+    Heavy tails are cut from the view but still counted, so the bars keep the density's scale.
 
     >>> import jax, jaxsample as js, jaxsample.plot
     >>> ax = jaxsample.plot.histogram(js.Cauchy().sample(jax.random.key(0), 10_000), js.Cauchy())
@@ -38,10 +38,18 @@ def histogram(draws: Numeric, dist: Any = None, *, bins: int = 80, ax: Any = Non
         ax.vlines(points, 0, counts / x.size, linewidth=6, alpha=0.5, label="draws")
     else:
         step = max(1, math.ceil((high - low + 1) / bins)) if is_whole else (high - low) / bins
-        edges = np.arange(math.floor(low), high + step + 1, step) - 0.5 if is_whole else np.linspace(low, high, bins + 1)
+        edges = (
+            np.arange(math.floor(low), high + step + 1, step) - 0.5
+            if is_whole
+            else np.linspace(low, high, bins + 1)
+        )
         heights = np.histogram(x, edges)[0] / (x.size * step)
         ax.stairs(heights, edges, fill=True, alpha=0.5, label="draws")
-        points = np.ceil(edges[:-1] + step / 2 - 0.5).astype(int) if is_whole else np.linspace(low, high, _CURVE_POINTS)
+        points = (
+            np.ceil(edges[:-1] + step / 2 - 0.5).astype(int)
+            if is_whole
+            else np.linspace(low, high, _CURVE_POINTS)
+        )
         ax.set_ylim(0, 1.25 * heights.max())  # a pole would flatten everything else
     is_discrete = is_whole or getattr(dist, "_is_discrete", False)
     if dist is not None:
@@ -70,7 +78,9 @@ def envelope(
     log_bound = js.envelope_bound(log_density, proposal) if log_bound is None else log_bound
     y = proposal.sample(child_key(key, 0), (as_count("num_points", num_points, 2),))
     if y.ndim != 1:
-        raise ValueError(f"proposal must be univariate to be drawn, but its points have shape {y.shape[1:]}.")
+        raise ValueError(
+            f"proposal must be univariate to be drawn, but its points have shape {y.shape[1:]}."
+        )
 
     def curves(x: Any) -> tuple[np.ndarray, np.ndarray]:
         return np.exp(jax.vmap(log_density)(x)), np.exp(log_bound + jax.vmap(proposal.log_prob)(x))
@@ -83,7 +93,9 @@ def envelope(
     x = x if jnp.issubdtype(y.dtype, jnp.floating) else np.unique(np.round(x)).astype(int)
     for curve, label, color in zip(curves(x), ("target", "envelope"), ("C0", "C1"), strict=True):
         ax.plot(x, curve, color=color, label=label)
-    ax.set(xlim=(low, high), ylim=(0, 1.15 * np.quantile(cover, 0.97)), xlabel="x", ylabel="density")
+    ax.set(
+        xlim=(low, high), ylim=(0, 1.15 * np.quantile(cover, 0.97)), xlabel="x", ylabel="density"
+    )
     ax.legend(frameon=False)
     return ax
 
@@ -104,14 +116,20 @@ def ratio_of_uniforms(
     >>> ax = jaxsample.plot.ratio_of_uniforms(jax.random.key(0), lambda x: -x**2 / 2)
     """
     ax = _axes(ax)
-    a, b_minus, b_plus = map(float, js.ratio_of_uniforms_box(log_density, low, high) if box is None else box)
+    a, b_minus, b_plus = map(
+        float, js.ratio_of_uniforms_box(log_density, low, high) if box is None else box
+    )
 
-    def root(x: np.ndarray) -> np.ndarray:
+    def root(x: Any) -> np.ndarray:
         return np.where((x > low) & (x < high), np.exp(0.5 * jax.vmap(log_density)(x)), 0)
 
-    first, second = np.asarray(js.Uniform([0, b_minus], [a, b_plus]).sample(key, as_count("num_points", num_points))).T
+    first, second = np.asarray(
+        js.Uniform([0, b_minus], [a, b_plus]).sample(key, as_count("num_points", num_points))
+    ).T
     _scatter(ax, first, second, first <= root(second / first))
-    slopes = np.tan(np.linspace(-np.pi / 2, np.pi / 2, 4 * _CURVE_POINTS)[1:-1]) * (b_plus - b_minus) / a
+    slopes = (
+        np.tan(np.linspace(-np.pi / 2, np.pi / 2, 4 * _CURVE_POINTS)[1:-1]) * (b_plus - b_minus) / a
+    )
     ax.plot(root(slopes), slopes * root(slopes), color="C0", label="region")
     ax.plot([0, a, a, 0, 0], [b_minus, b_minus, b_plus, b_plus, b_minus], color="C1", label="box")
     ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=(-0.03 * a, 1.5 * a))
@@ -151,5 +169,8 @@ def _view(x: np.ndarray) -> tuple[float, float]:
 
 
 def _scatter(ax: Any, x: np.ndarray, y: np.ndarray, is_accepted: np.ndarray) -> None:
-    for chosen, label, color in ((is_accepted, "accepted", "C0"), (~is_accepted, "rejected", "0.6")):
+    for chosen, label, color in (
+        (is_accepted, "accepted", "C0"),
+        (~is_accepted, "rejected", "0.6"),
+    ):
         ax.scatter(x[chosen], y[chosen], s=4, color=color, alpha=0.6, linewidths=0, label=label)

@@ -32,7 +32,9 @@ def beta(x):
 )
 def test_independence_chain(log_density, proposal, oracle):
     draws, info = js.independence_metropolis(KEY, log_density, proposal(), N // 4, thin=25)
-    assert draws.shape == info.log_density.shape == (4, N // 4) and info.acceptance_rate.shape == (4,)
+    assert draws.shape == info.log_density.shape == (4, N // 4) and info.acceptance_rate.shape == (
+        4,
+    )
     assert_fits(draws, oracle.cdf)
     close(info.log_density, log_density(draws), 1e-5, 1e-5)
     np.testing.assert_array_equal(info.state.position, draws[:, -1])
@@ -41,20 +43,34 @@ def test_independence_chain(log_density, proposal, oracle):
 def walk_up(num_draws, initial=0, **options):
     """A chain that counts its own steps."""
     return js.metropolis_hastings(
-        KEY, lambda k: 0.0, initial, num_draws, propose=lambda key, k: k + 1, log_proposal=lambda new, old: 0.0, **options
+        KEY,
+        lambda k: 0.0,
+        initial,
+        num_draws,
+        propose=lambda key, k: k + 1,
+        log_proposal=lambda new, old: 0.0,
+        **options,
     )
 
 
-@pytest.mark.parametrize(("num_draws", "num_warmup", "thin"), [(5, 0, 1), (3001, 777, 3), (3, 10_000, 5000), (0, 10, 1)])
+@pytest.mark.parametrize(
+    ("num_draws", "num_warmup", "thin"), [(5, 0, 1), (3001, 777, 3), (3, 10_000, 5000), (0, 10, 1)]
+)
 def test_warmup_and_thinning_keep_the_right_steps(num_draws, num_warmup, thin):
     draws, info = walk_up(num_draws, num_warmup=num_warmup, thin=thin)
-    np.testing.assert_array_equal(draws, np.tile(num_warmup + thin * np.arange(1, num_draws + 1), (4, 1)))
-    np.testing.assert_array_equal(walk_up(5, info.state)[0][0], num_warmup + thin * num_draws + np.arange(1, 6))
+    np.testing.assert_array_equal(
+        draws, np.tile(num_warmup + thin * np.arange(1, num_draws + 1), (4, 1))
+    )
+    np.testing.assert_array_equal(
+        walk_up(5, info.state)[0][0], num_warmup + thin * num_draws + np.arange(1, 6)
+    )
 
 
 def test_memory_follows_the_draws_kept():
     def run(key):
-        return js.random_walk_metropolis(key, normal, jnp.zeros(3), 10, num_warmup=10**8, thin=10**7)[0]
+        return js.random_walk_metropolis(
+            key, normal, jnp.zeros(3), 10, num_warmup=10**8, thin=10**7
+        )[0]
 
     assert jax.jit(run).lower(KEY).compile().memory_analysis().temp_size_in_bytes < 4 * 2**20
 
@@ -113,7 +129,9 @@ def test_warmup_learns_an_awkward_covariance():
     whitening = np.float32(np.linalg.inv(np.linalg.cholesky(0.9 + 0.1 * np.eye(10))) / sds)
 
     def run(key, initial):
-        return js.random_walk_metropolis(key, lambda x: normal(whitening @ x), initial, 4000, thin=10)
+        return js.random_walk_metropolis(
+            key, lambda x: normal(whitening @ x), initial, 4000, thin=10
+        )
 
     draws, info = run(KEY, np.zeros(10))
     assert js.rhat(draws).max() < 1.01 and js.ess(draws).min() > 3000
@@ -130,15 +148,23 @@ def test_high_dimensions_learn_a_diagonal():
 
 
 def test_nan_proposals_are_rejected_and_counted():
-    draws, info = js.random_walk_metropolis(KEY, lambda x: jnp.log(x) - x, 1.0, 1, scale=2.0, num_chains=N // 2, num_warmup=199)
+    draws, info = js.random_walk_metropolis(
+        KEY, lambda x: jnp.log(x) - x, 1.0, 1, scale=2.0, num_chains=N // 2, num_warmup=199
+    )
     assert info.ok
     assert_fits(draws, stats.gamma(2).cdf)
-    close(info.nan_proposals / (200 * N // 2), stats.gamma(2).expect(lambda x: stats.norm.sf(x / 2)), 0.02)
+    close(
+        info.nan_proposals / (200 * N // 2),
+        stats.gamma(2).expect(lambda x: stats.norm.sf(x / 2)),
+        0.02,
+    )
 
 
 def test_chains_that_cannot_start_or_move_fail():
     def run(start, width):
-        return js.random_walk_metropolis(KEY, lambda x: jnp.where(abs(x) <= width, 0.0, -jnp.inf), start, 100)
+        return js.random_walk_metropolis(
+            KEY, lambda x: jnp.where(abs(x) <= width, 0.0, -jnp.inf), start, 100
+        )
 
     with pytest.raises(js.SamplingError, match="starts where the density is zero"):
         run(5.0, 1.0)
@@ -153,7 +179,9 @@ def test_chains_that_cannot_start_or_move_fail():
 
 def test_progress_bar(capsys):
     def run(progress):
-        return jax.jit(lambda key: js.random_walk_metropolis(key, normal, 0.0, 5000, progress=progress)[0])
+        return jax.jit(
+            lambda key: js.random_walk_metropolis(key, normal, 0.0, 5000, progress=progress)[0]
+        )
 
     assert "callback" not in run(False).lower(KEY).as_text()
     run(True)(KEY).block_until_ready()
@@ -164,7 +192,15 @@ def test_progress_bar(capsys):
 @pytest.mark.parametrize("shape", [(4, 1001), (2, 50)])
 def test_diagnostics_agree_with_arviz(shape):
     noise = np.random.default_rng(0).normal(size=(*shape, 4))
-    chains = np.stack([noise[..., 0], noise[..., 1].cumsum(1), np.round(noise[..., 2]), noise[..., 3] * np.arange(1, shape[0] + 1)[:, None]], -1)
+    chains = np.stack(
+        [
+            noise[..., 0],
+            noise[..., 1].cumsum(1),
+            np.round(noise[..., 2]),
+            noise[..., 3] * np.arange(1, shape[0] + 1)[:, None],
+        ],
+        -1,
+    )
     chains[:, 1:, 0] += 0.8 * chains[:, :-1, 0]
     for ours, theirs in ((js.rhat, arviz.rhat), (js.ess, arviz.ess)):
         found = jax.jit(ours)({"x": chains, "k": chains[..., 2].astype(int)})
@@ -177,7 +213,10 @@ def test_goodness_of_fit():
     x, k = random.normal(size=N), random.poisson(3, N)
     close(js.goodness_of_fit(x, js.Normal()), tuple(stats.kstest(x, "norm")), 1e-3)
     assert js.goodness_of_fit(k, js.Poisson(3)).pvalue > 1e-4
-    assert js.goodness_of_fit(random.beta(0.1, 0.1, N).astype(np.float32), js.Beta(0.1, 0.1)).pvalue > 1e-4
+    assert (
+        js.goodness_of_fit(random.beta(0.1, 0.1, N).astype(np.float32), js.Beta(0.1, 0.1)).pvalue
+        > 1e-4
+    )
     for draws, dist in ((x, js.Normal(0, 1.02)), (k, js.Poisson(3.06)), (k, js.Geometric(0.25))):
         assert js.goodness_of_fit(draws, dist).pvalue < 1e-4
 
@@ -195,12 +234,16 @@ def test_expectation_through_a_chain():
     close(jax.hessian(second_moment)(2.0), 0, 0, 0.1)
     close(jax.jit(jax.jacfwd(second_moment))(2.0), slope, 1e-3)
     with pytest.raises(TypeError, match="expectation"):
-        jax.grad(lambda t: js.random_walk_metropolis(KEY, lambda x: -t * x * x, 0.0, 10)[0].sum())(2.0)
+        jax.grad(lambda t: js.random_walk_metropolis(KEY, lambda x: -t * x * x, 0.0, 10)[0].sum())(
+            2.0
+        )
 
 
 def test_expectation_is_unbiased_for_two_draws_and_ignores_their_gradient():
     def mean(loc, key):
         dist = js.Normal(loc)
-        return js.expectation(lambda x: {"square": x * x}, dist.sample(key, 2), lambda x: dist.log_prob(x) + 7 * loc)["square"]
+        return js.expectation(
+            lambda x: {"square": x * x}, dist.sample(key, 2), lambda x: dist.log_prob(x) + 7 * loc
+        )["square"]
 
     assert_mean(jax.vmap(jax.grad(mean), (None, 0))(1.5, jax.random.split(KEY, N)), 3)

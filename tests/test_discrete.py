@@ -6,7 +6,17 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.special as sp
-from helpers import KEY, N, assert_counts_fit, assert_frequencies, assert_mean, close, precision, slope, wide
+from helpers import (
+    KEY,
+    N,
+    assert_counts_fit,
+    assert_frequencies,
+    assert_mean,
+    close,
+    precision,
+    slope,
+    wide,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -21,7 +31,11 @@ FAMILIES = {
     "Geometric": (js.Geometric, stats.geom, [0.25, 2.0**-9, 2.0**-23]),
     "Poisson": (js.Poisson, stats.poisson, [0.125, 3.0, 9.875, 10.0, 250.0, 30_000.0]),
     "Binomial 8": (lambda p: js.Binomial(8, p), lambda p: stats.binom(8, p), [0.375, 0.9375]),
-    "Binomial 700": (lambda p: js.Binomial(700, p), lambda p: stats.binom(700, p), [2.0**-7, 0.25, 0.5, 0.875]),
+    "Binomial 700": (
+        lambda p: js.Binomial(700, p),
+        lambda p: stats.binom(700, p),
+        [2.0**-7, 0.25, 0.5, 0.875],
+    ),
     "Categorical": (
         lambda w: js.Categorical([1, 0, w, 2, 1], [7, 0, -3, 5, 7]),
         lambda w: stats.rv_discrete(values=([-3, 5, 7], np.array([w, 2, 2]) / (4 + w)))(),
@@ -63,10 +77,19 @@ def test_log_prob_and_cdf_are_differentiable(name):
 
 def test_one_parameter_for_each_element():
     random = np.random.default_rng(0)
-    rate, n, p = np.float32(10 ** random.uniform(-1, 2, N)), random.integers(0, 200, N), np.float32(random.random(N))
-    for dist, oracle in ((js.Poisson(rate), stats.poisson(wide(rate))), (js.Binomial(n, p), stats.binom(n, wide(p)))):
+    rate, n, p = (
+        np.float32(10 ** random.uniform(-1, 2, N)),
+        random.integers(0, 200, N),
+        np.float32(random.random(N)),
+    )
+    for dist, oracle in (
+        (js.Poisson(rate), stats.poisson(wide(rate))),
+        (js.Binomial(n, p), stats.binom(n, wide(p))),
+    ):
         k = np.asarray(dist.sample(KEY))
-        assert stats.kstest(oracle.cdf(k) - random.random(N) * oracle.pmf(k), "uniform").pvalue > 1e-4
+        assert (
+            stats.kstest(oracle.cdf(k) - random.random(N) * oracle.pmf(k), "uniform").pvalue > 1e-4
+        )
 
 
 @pytest.mark.parametrize(
@@ -97,27 +120,42 @@ def test_huge_counts_keep_their_probabilities():
     close(js.Binomial(n, p).cdf(k), stats.binom(n, p).cdf(k))
     k = 10**8 + np.array([-40_001, 1, 30_003])
     with mpmath.workdps(30):
-        close(js.Poisson(1e8).log_prob(k), [float(int(j) * mpmath.log(1e8) - 1e8 - mpmath.loggamma(int(j) + 1)) for j in k])
+        close(
+            js.Poisson(1e8).log_prob(k),
+            [float(int(j) * mpmath.log(1e8) - 1e8 - mpmath.loggamma(int(j) + 1)) for j in k],
+        )
     close(js.Poisson(1e8).sf(k), stats.poisson(1e8).sf(k))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_hat_is_above_every_mass(dtype):
-    means = np.concatenate([np.linspace(10, 14, 33), np.geomspace(14, 1e9, 120), 4.0 ** np.arange(6, 15)])[:, None]
+    means = np.concatenate(
+        [np.linspace(10, 14, 33), np.geomspace(14, 1e9, 120), 4.0 ** np.arange(6, 15)]
+    )[:, None]
     z = np.linspace(-9.2, 9.2, 4001, dtype=dtype)[None]
 
     @jax.jit
     def greatest_chance(law):
         hat, mean = Hat.of(law), law.split_mean()
-        first = mean.whole + (jnp.floor((mean.part + hat.offset(z)) / hat.block) * hat.block).astype(int)
+        first = mean.whole + (
+            jnp.floor((mean.part + hat.offset(z)) / hat.block) * hat.block
+        ).astype(int)
         ends = (first, first + hat.block.astype(int) - 1)
-        return jnp.stack([jnp.where((k >= 0) & (k <= law.last()), hat.chance(law, z, k), 0) for k in ends]).max((0, 2))
+        return jnp.stack(
+            [jnp.where((k >= 0) & (k <= law.last()), hat.chance(law, z, k), 0) for k in ends]
+        ).max((0, 2))
 
     with precision(dtype):
         laws = [PoissonLaw(means.astype(dtype))]
-        laws += [BinomialLaw(np.minimum(np.ceil(means / p), 2**31 - 1).astype(int), np.full(means.shape, p, dtype)) for p in (0.5, 0.3, 0.1, 0.01)]
+        laws += [
+            BinomialLaw(
+                np.minimum(np.ceil(means / p), 2**31 - 1).astype(int),
+                np.full(means.shape, p, dtype),
+            )
+            for p in (0.5, 0.3, 0.1, 0.01)
+        ]
         chances = np.asarray([greatest_chance(law) for law in laws])
-    assert 0.9 < chances.min() and chances.max() <= 1
+    assert chances.min() > 0.9 and chances.max() <= 1
 
 
 def test_small_means_have_both_tails():
@@ -131,16 +169,26 @@ def test_geometric_has_random_low_digits():
 
 
 def test_rare_bernoulli():
-    assert sum(int(js.Bernoulli(1e-10).sample(key, 10**7).sum()) for key in jax.random.split(KEY, 10)) <= 1
+    assert (
+        sum(int(js.Bernoulli(1e-10).sample(key, 10**7).sum()) for key in jax.random.split(KEY, 10))
+        <= 1
+    )
 
 
 def test_certain_counts_under_vmap():
-    draws = jax.vmap(lambda n, p: js.Binomial(n, p).sample(KEY, 3))(jnp.array([5, 2**24 + 1, 0, 5]), jnp.array([0, 1, 0.3, 2]))
+    draws = jax.vmap(lambda n, p: js.Binomial(n, p).sample(KEY, 3))(
+        jnp.array([5, 2**24 + 1, 0, 5]), jnp.array([0, 1, 0.3, 2])
+    )
     np.testing.assert_array_equal(draws[:, 0], [0, 2**24 + 1, 0, FAILED])
     draws = jax.vmap(lambda rate: js.Poisson(rate).sample(KEY))(jnp.array([0, jnp.inf, 3e9]))
     np.testing.assert_array_equal(draws, [0, FAILED, FAILED])
-    close(js.Binomial([5, 5, 0], [0, 1, 0.3]).log_prob([[0], [5]]), [[0, -np.inf, 0], [-np.inf, 0, -np.inf]])
-    close([js.Poisson(0).cdf(0), js.Poisson(0).quantile(0.9), js.Geometric(1).sample(KEY)], [1, 0, 1])
+    close(
+        js.Binomial([5, 5, 0], [0, 1, 0.3]).log_prob([[0], [5]]),
+        [[0, -np.inf, 0], [-np.inf, 0, -np.inf]],
+    )
+    close(
+        [js.Poisson(0).cdf(0), js.Poisson(0).quantile(0.9), js.Geometric(1).sample(KEY)], [1, 0, 1]
+    )
 
 
 @pytest.mark.parametrize(
@@ -172,10 +220,18 @@ def table_probabilities(dist):
     return (own + np.bincount(other, given_away, cut.size)) / cut.size
 
 
-@given(st.lists(st.one_of(st.just(0.0), st.just(1.0), st.floats(1e-12, 1)), min_size=13, max_size=13).filter(any))
+@given(
+    st.lists(
+        st.one_of(st.just(0.0), st.just(1.0), st.floats(1e-12, 1)), min_size=13, max_size=13
+    ).filter(any)
+)
 def test_alias_table_is_exact(weights):
     weights = wide(np.float32(weights))
-    close(table_probabilities(js.Categorical(weights)), np.append(weights, [0, 0, 0]) / weights.sum(), 1e-5)
+    close(
+        table_probabilities(js.Categorical(weights)),
+        np.append(weights, [0, 0, 0]) / weights.sum(),
+        1e-5,
+    )
 
 
 def test_large_table_with_weights_of_every_size():
@@ -199,7 +255,9 @@ def test_twenty_million_equal_weights_miss_no_class():
     assert abs(distinct - 2e7 * -np.expm1(-0.05)) < 4 * 152  # the standard deviation
 
 
-@pytest.mark.parametrize("weights", [np.ones(1533), [3.0], [1e-30, 3e-30], [3e38, 1e38], [5, 0, 15]])
+@pytest.mark.parametrize(
+    "weights", [np.ones(1533), [3.0], [1e-30, 3e-30], [3e38, 1e38], [5, 0, 15]]
+)
 def test_tables_that_others_fail_to_build(weights):
     draws = js.Categorical(weights).sample(KEY, N)
     if len(weights) == 1:
@@ -214,13 +272,17 @@ def test_batched_logits():
     for row, draws in zip(sp.softmax(logits, -1), dist.sample(KEY, N).T, strict=True):
         assert_frequencies(draws, row)
     close(dist.log_prob(np.arange(3)[:, None]), sp.log_softmax(logits, -1).T)
-    np.testing.assert_array_equal(js.Categorical([1, 0, 1, 2]).quantile([0.25, 0.2501, 0.5, 0.51]), [0, 2, 2, 3])
+    np.testing.assert_array_equal(
+        js.Categorical([1, 0, 1, 2]).quantile([0.25, 0.2501, 0.5, 0.51]), [0, 2, 2, 3]
+    )
 
 
 @pytest.mark.parametrize("p", [None, [1, 0, 2, 4, 3]])
 @pytest.mark.parametrize("replace", [False, True])
 def test_choice_is_in_successive_draw_order(p, replace):
-    draws = np.asarray(jax.vmap(lambda key: js.choice(key, 5, 3, replace, p))(jax.random.split(KEY, N)))
+    draws = np.asarray(
+        jax.vmap(lambda key: js.choice(key, 5, 3, replace, p))(jax.random.split(KEY, N))
+    )
 
     def chance(picks):
         weights, total = np.array(p or [1] * 5, float), 1.0
@@ -229,13 +291,17 @@ def test_choice_is_in_successive_draw_order(p, replace):
             weights[pick] *= replace
         return total
 
-    assert_frequencies(draws @ [25, 5, 1], [chance(picks) for picks in itertools.product(range(5), repeat=3)])
+    assert_frequencies(
+        draws @ [25, 5, 1], [chance(picks) for picks in itertools.product(range(5), repeat=3)]
+    )
 
 
 def test_choice_of_rows_permutations_and_huge_populations():
     rows = np.arange(12).reshape(4, 3)
     np.testing.assert_array_equal(np.sort(js.choice(KEY, rows, 4, replace=False), 0), rows)
-    np.testing.assert_array_equal(np.sort(js.choice(KEY, 50_000, 50_000, replace=False)), np.arange(50_000))
+    np.testing.assert_array_equal(
+        np.sort(js.choice(KEY, 50_000, 50_000, replace=False)), np.arange(50_000)
+    )
     draws = np.asarray(js.choice(KEY, 2 * 10**9, N, replace=False))
     assert np.unique(draws).size == N
     assert_frequencies(draws // 10**8, np.ones(20))
@@ -247,7 +313,11 @@ def test_choice_of_rows_permutations_and_huge_populations():
         (lambda k: -2.5 * jnp.log(k), (1,), stats.zipf(2.5)),
         (lambda k: k * jnp.log(30.0) - jax.scipy.special.gammaln(k + 1), (), stats.poisson(30)),
         (lambda k: -abs(k + 10**6) / 50, (-np.inf,), stats.dlaplace(0.02, loc=-(10**6))),
-        (lambda k: jnp.log(jnp.asarray(stats.binom(8, 0.4).pmf(np.arange(9))))[k], (0, 8), stats.binom(8, 0.4)),
+        (
+            lambda k: jnp.log(jnp.asarray(stats.binom(8, 0.4).pmf(np.arange(9))))[k],
+            (0, 8),
+            stats.binom(8, 0.4),
+        ),
     ],
 )
 def test_from_pmf(log_pmf, bounds, oracle):
@@ -263,7 +333,13 @@ def test_from_pmf_reports_what_it_leaves_out():
     dist = js.from_pmf(lambda k: -2 * jnp.log(k), 1, tolerance=0.01, table_size=1000)
     close(dist.error, sp.zeta(2, 1001) / sp.zeta(2), 0.1)
     close(dist.log_prob(10**6), stats.zipf(2).logpmf(10**6), 1e-4)
-    assert_mean(jax.vmap(jax.grad(lambda s: js.from_pmf(lambda k: -s * k, table_size=1000).mean))(jnp.ones(2)), -np.e / (np.e - 1) ** 2, 1e-5)
+    assert_mean(
+        jax.vmap(jax.grad(lambda s: js.from_pmf(lambda k: -s * k, table_size=1000).mean))(
+            jnp.ones(2)
+        ),
+        -np.e / (np.e - 1) ** 2,
+        1e-5,
+    )
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special as sp
-from helpers import KEY, N, assert_fits, assert_mean, close, compilations, implicit_slope, precision, slope, wide
+from helpers import (
+    KEY,
+    N,
+    assert_fits,
+    assert_mean,
+    close,
+    compilations,
+    implicit_slope,
+    precision,
+    slope,
+    wide,
+)
 from scipy import stats
 
 import jaxsample as js
@@ -21,7 +32,9 @@ class Blend:
         self.weights, self.parts = np.divide(weights, np.sum(weights)), parts
 
     def __getattr__(self, name):
-        return lambda x: sum(w * getattr(part, name)(x) for w, part in zip(self.weights, self.parts, strict=True))
+        return lambda x: sum(
+            w * getattr(part, name)(x) for w, part in zip(self.weights, self.parts, strict=True)
+        )
 
 
 def normals(weight, loc, scale, other_loc, other_scale, offset=0.0):
@@ -30,7 +43,12 @@ def normals(weight, loc, scale, other_loc, other_scale, offset=0.0):
         second = jnp.log((1 - weight) / other_scale) - 0.5 * ((x - other_loc) / other_scale) ** 2
         return jnp.logaddexp(first, second) + offset
 
-    return log_density, -INF, INF, Blend([weight, 1 - weight], [stats.norm(loc, scale), stats.norm(other_loc, other_scale)])
+    return (
+        log_density,
+        -INF,
+        INF,
+        Blend([weight, 1 - weight], [stats.norm(loc, scale), stats.norm(other_loc, other_scale)]),
+    )
 
 
 def normal(loc, scale, offset=0.0):
@@ -39,7 +57,12 @@ def normal(loc, scale, offset=0.0):
 
 def powers(oracle, low, high, at_zero=0.0, at_one=0.0, rate=0.0, tail=0.0, spread=1.0):
     def log_density(x):
-        return at_zero * jnp.log(abs(x)) + at_one * jnp.log(abs(1 - x) + (at_one == 0.0) * 1.0) - rate * x + tail * jnp.log1p(x * x / spread)
+        return (
+            at_zero * jnp.log(abs(x))
+            + at_one * jnp.log(abs(1 - x) + (at_one == 0.0) * 1.0)
+            - rate * x
+            + tail * jnp.log1p(x * x / spread)
+        )
 
     return log_density, low, high, oracle
 
@@ -74,9 +97,21 @@ CASES = {
     "cauchy": powers(stats.cauchy(), -INF, INF, tail=-1.0),
     "student": powers(stats.t(0.8), -INF, INF, tail=-0.9, spread=0.8),
     "pareto": powers(stats.pareto(1.5), 1, INF, -2.5),
-    "jump": steps(0.7, 0.0, 1.0, 0, 2, Blend([0.7, 1.3 * np.e], [stats.uniform(0, 0.7), stats.uniform(0.7, 1.3)])),
+    "jump": steps(
+        0.7,
+        0.0,
+        1.0,
+        0,
+        2,
+        Blend([0.7, 1.3 * np.e], [stats.uniform(0, 0.7), stats.uniform(0.7, 1.3)]),
+    ),
     "unstated edge": steps(2.3, -INF, 0.0, -INF, 4, stats.uniform(2.3, 1.7)),
-    "stretches of zero": (lambda x: jnp.log(jnp.maximum(jnp.sin(2 * np.pi * x), 0)), -1, 0.5, HalfWave()),
+    "stretches of zero": (
+        lambda x: jnp.log(jnp.maximum(jnp.sin(2 * np.pi * x), 0)),
+        -1,
+        0.5,
+        HalfWave(),
+    ),
     "kink": (lambda x: -abs(x - 1.3), -INF, INF, stats.laplace(1.3)),
 }
 
@@ -90,7 +125,9 @@ def test_u_error_is_small_and_honestly_reported(name, dtype):
         x = np.asarray(dist.quantile(levels))
         assert dist.ok and x.dtype == dtype and (np.diff(x) >= 0).all()
         error = abs(oracle.cdf(wide(x)) - levels).max()
-        rounding = (oracle.cdf(wide(np.nextafter(x, x + 1))) - oracle.cdf(wide(np.nextafter(x, x - 1)))).max()
+        rounding = (
+            oracle.cdf(wide(np.nextafter(x, x + 1))) - oracle.cdf(wide(np.nextafter(x, x - 1)))
+        ).max()
         # The terms of this log density are about 7000, and are rounded as such.
         noise = 7000 * np.finfo(dtype).eps / 10 if name == "noisy gamma" else 0
         allowed = (1e-6 if dtype == "float32" else 1e-10) + rounding + noise
@@ -100,7 +137,9 @@ def test_u_error_is_small_and_honestly_reported(name, dtype):
             assert dist.error <= max(10 * error, allowed)
 
 
-@pytest.mark.parametrize("name", ["normal", "two modes", "gamma pole", "student", "stretches of zero", "jump"])
+@pytest.mark.parametrize(
+    "name", ["normal", "two modes", "gamma pole", "student", "stretches of zero", "jump"]
+)
 @pytest.mark.parametrize("count", [1000, N])
 def test_draws(name, count):
     log_density, low, high, oracle = CASES[name]
@@ -116,7 +155,11 @@ def test_tails_keep_their_relative_accuracy():
     levels = np.array([1e-30, 1e-12, 1e-5])
     for name in ("normal", "cauchy"):
         dist, oracle = js.from_density(*CASES[name][:3]), CASES[name][3]
-        close([oracle.cdf(wide(dist.quantile(levels))), oracle.sf(wide(dist.isf(levels)))], levels, 1e-4)
+        close(
+            [oracle.cdf(wide(dist.quantile(levels))), oracle.sf(wide(dist.isf(levels)))],
+            levels,
+            1e-4,
+        )
     x = np.array([-300, -20, 0, 1e-3, 2, 50])
     dist = js.from_density(*CASES["normal"][:3])
     close(dist.log_prob(x), stats.norm.logpdf(x))
@@ -127,7 +170,12 @@ def test_moments():
     planck = js.from_density(lambda x: jnp.log(x**3 / (jnp.exp(x) - 1)), 0)
     close([planck.mean, planck.log_normalizer], [3.832229, np.log(np.pi**4 / 15)])
     close(js.from_density(lambda x: jnp.log1p(jnp.tanh(x)), -5, 5).mean, 2.417803)
-    for name, expected in (("gamma pole", [0.2, 0.2]), ("pareto", [3, INF]), ("cauchy", [np.nan] * 2), ("two modes", [12, 757])):
+    for name, expected in (
+        ("gamma pole", [0.2, 0.2]),
+        ("pareto", [3, INF]),
+        ("cauchy", [np.nan] * 2),
+        ("two modes", [12, 757]),
+    ):
         dist = js.from_density(*CASES[name][:3])
         close([dist.mean, dist.variance], expected, 2e-5)
 
@@ -137,17 +185,33 @@ def test_the_opening_example():
         return jnp.mean(js.from_density(lambda x: -theta * x**4).sample(key, (100_000,)) ** 2)
 
     theta = jnp.linspace(1, 2, 8)
-    close(jax.jit(jax.vmap(jax.grad(mean_square), (0, None)))(theta, KEY), -0.168995 * theta**-1.5, 0.015)
+    close(
+        jax.jit(jax.vmap(jax.grad(mean_square), (0, None)))(theta, KEY),
+        -0.168995 * theta**-1.5,
+        0.015,
+    )
 
 
 def summary(dist):
     levels = jnp.array([1e-12, 1e-4, 0.1, 0.6])
-    return jnp.concatenate([dist.quantile(levels), dist.isf(levels[:3]), jnp.stack([dist.log_prob(2.0), dist.cdf(2.0), dist.log_normalizer])])
+    return jnp.concatenate(
+        [
+            dist.quantile(levels),
+            dist.isf(levels[:3]),
+            jnp.stack([dist.log_prob(2.0), dist.cdf(2.0), dist.log_normalizer]),
+        ]
+    )
 
 
 def oracle_summary(oracle, log_normalizer):
     levels = np.array([1e-12, 1e-4, 0.1, 0.6])
-    return np.concatenate([oracle.ppf(levels), oracle.isf(levels[:3]), [oracle.logpdf(2), oracle.cdf(2), log_normalizer]])
+    return np.concatenate(
+        [
+            oracle.ppf(levels),
+            oracle.isf(levels[:3]),
+            [oracle.logpdf(2), oracle.cdf(2), log_normalizer],
+        ]
+    )
 
 
 def test_derivatives_to_second_order_in_a_shape_and_a_moving_pole():
@@ -171,16 +235,23 @@ def test_derivatives_to_second_order_in_a_shape_and_a_moving_pole():
 def test_each_draw_follows_bounds_and_breakpoints():
     def draw(theta):
         edge, high = theta
-        return js.from_density(lambda x: jnp.where(x < edge, 0.0, 1.0), -1, high, breakpoints=[edge]).sample(KEY, 2000)
+        return js.from_density(
+            lambda x: jnp.where(x < edge, 0.0, 1.0), -1, high, breakpoints=[edge]
+        ).sample(KEY, 2000)
 
     def oracle(edge, high):
-        return Blend([edge + 1, np.e * (high - edge)], [stats.uniform(-1, edge + 1), stats.uniform(edge, high - edge)])
+        return Blend(
+            [edge + 1, np.e * (high - edge)],
+            [stats.uniform(-1, edge + 1), stats.uniform(edge, high - edge)],
+        )
 
     both = jax.jit(lambda theta: (draw(theta), jax.jacfwd(draw)(theta)))
     for edge in (0.7, 0.0):
         x, jacobian = both(jnp.array([edge, 2.0]))
         close(jacobian[:, 0], implicit_slope(lambda t: oracle(t, 2.0), edge, x), 1e-3, 1e-5)
-        close(jacobian[:, 1], implicit_slope(lambda t, edge=edge: oracle(edge, t), 2.0, x), 1e-3, 1e-5)
+        close(
+            jacobian[:, 1], implicit_slope(lambda t, edge=edge: oracle(edge, t), 2.0, x), 1e-3, 1e-5
+        )
 
 
 def test_a_breakpoint_finds_a_spike():
@@ -189,7 +260,9 @@ def test_a_breakpoint_finds_a_spike():
 
 
 def test_the_result_is_arrays_alone():
-    tables = jax.vmap(lambda loc: js.from_density(lambda x: -0.5 * (x - loc) ** 2))(jnp.array([0, 50, jnp.nan]))
+    tables = jax.vmap(lambda loc: js.from_density(lambda x: -0.5 * (x - loc) ** 2))(
+        jnp.array([0, 50, jnp.nan])
+    )
     np.testing.assert_array_equal(tables.ok, [True, True, False])
     close(tables.quantile(0.5), [0, 50, np.nan], 1e-6, 1e-6)
     first, second = (js.from_density(*CASES[name][:3]) for name in ("normal", "kink"))
@@ -210,7 +283,10 @@ def test_the_result_is_arrays_alone():
         (steps(-5.0, np.nan, 0.0, -INF, 1, None), "NaN at"),
         (steps(0.5, 0.0, INF, 0, 1, None), r"\+inf at"),
         (steps(0.5, -INF, -INF, -INF, INF, None), "no mass"),
-        ((lambda x: jnp.log(jnp.maximum(jnp.sin(2 * np.pi * x), 0)), 0, 3000, None), "misses the tolerance"),
+        (
+            (lambda x: jnp.log(jnp.maximum(jnp.sin(2 * np.pi * x), 0)), 0, 3000, None),
+            "misses the tolerance",
+        ),
     ],
 )
 def test_failures_say_which(case, cause):
@@ -233,7 +309,12 @@ def test_from_cdf_follows_the_generalised_inverse():
         return 0.25 + 0.25 * jnp.clip(x, 0, 1) + 0.25 * jnp.clip(x - 2, 0, 1) + 0.25 * (x >= 2.5)
 
     dist = js.from_cdf(cdf, 0, 3)
-    close(dist.quantile([0.1, 0.25, 0.375, 0.5, 0.5625, 0.7, 0.875, 0.9375]), [0, 0, 0.5, 1, 2.25, 2.5, 2.5, 2.75], 1e-5, 1e-6)
+    close(
+        dist.quantile([0.1, 0.25, 0.375, 0.5, 0.5625, 0.7, 0.875, 0.9375]),
+        [0, 0, 0.5, 1, 2.25, 2.5, 2.5, 2.75],
+        1e-5,
+        1e-6,
+    )
     draws = dist.sample(KEY, N)
     assert_mean(draws == 2.5, 0.25)
     assert not ((draws > 1) & (draws < 2)).any()
@@ -242,16 +323,32 @@ def test_from_cdf_follows_the_generalised_inverse():
 
 def test_from_cdf_derivatives():
     def draw(scale):
-        return js.from_cdf(lambda x: jnp.exp(x / scale) / (1 + jnp.exp(x / scale))).sample(KEY, 1000)
+        return js.from_cdf(lambda x: jnp.exp(x / scale) / (1 + jnp.exp(x / scale))).sample(
+            KEY, 1000
+        )
 
     x, slopes = jax.jit(lambda s: jax.jvp(draw, (s,), (1.0,)))(1e3)
     assert_fits(x, stats.logistic(0, 1e3).cdf)
     close(slopes, x / 1e3, 1e-3, 1e-5)
-    close(jax.jit(jax.grad(jax.grad(lambda rate: js.from_cdf(lambda x: -jnp.expm1(-rate * x), 0).quantile(0.5))))(2.0), np.log(2) / 4, 1e-4)
+    close(
+        jax.jit(
+            jax.grad(
+                jax.grad(lambda rate: js.from_cdf(lambda x: -jnp.expm1(-rate * x), 0).quantile(0.5))
+            )
+        )(2.0),
+        np.log(2) / 4,
+        1e-4,
+    )
 
 
 @pytest.mark.parametrize(
-    ("scale", "wave", "cause"), [(2.0, 0.0, r"within \[0, 1\]"), (1.0, 0.04, "must not decrease"), (0.5, 0.0, "from 0 to 1"), (np.nan, 0.0, "NaN")]
+    ("scale", "wave", "cause"),
+    [
+        (2.0, 0.0, r"within \[0, 1\]"),
+        (1.0, 0.04, "must not decrease"),
+        (0.5, 0.0, "from 0 to 1"),
+        (np.nan, 0.0, "NaN"),
+    ],
 )
 def test_a_function_that_is_no_cdf(scale, wave, cause):
     with pytest.raises(js.SamplingError, match=cause):

@@ -6,7 +6,17 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.special as sp
-from helpers import KEY, N, assert_fits, assert_frequencies, assert_mean, close, implicit_slope, slope, wide
+from helpers import (
+    KEY,
+    N,
+    assert_fits,
+    assert_frequencies,
+    assert_mean,
+    close,
+    implicit_slope,
+    slope,
+    wide,
+)
 from jax.test_util import check_grads
 from scipy import stats
 
@@ -21,7 +31,10 @@ def test_gamma_draws(a):
 @pytest.mark.parametrize("a", [1e-30, 1e-6, 1e-3])
 def test_log_draws_do_not_underflow(a):
     logs = wide(js.Gamma(a).sample_log(KEY, N))
-    assert_fits(logs, lambda s: np.where(s < -600, np.exp(a * s - sp.gammaln(1 + a)), sp.gammainc(a, np.exp(s))))
+    assert_fits(
+        logs,
+        lambda s: np.where(s < -600, np.exp(a * s - sp.gammaln(1 + a)), sp.gammainc(a, np.exp(s))),
+    )
     assert_mean(logs, sp.digamma(a))
 
 
@@ -79,7 +92,9 @@ def test_gradients_are_finite_at_the_extremes():
     assert np.isfinite(squares(jnp.full(4, 1e-30))).all()
     a = jnp.array([1e-30, 1e-10, 1e-3, 0.02, 1, 1e7])
     for draw in (js.Gamma, lambda a: js.Beta(a[:, None], a[None])):
-        assert np.isfinite(jax.jit(jax.grad(lambda a, draw=draw: draw(a).sample(KEY, 1000).sum()))(a)).all()
+        assert np.isfinite(
+            jax.jit(jax.grad(lambda a, draw=draw: draw(a).sample(KEY, 1000).sum()))(a)
+        ).all()
 
 
 @pytest.mark.parametrize(
@@ -95,7 +110,9 @@ def test_derivative_of_each_draw(ours, theirs, values):
     both = jax.jit(lambda theta: jax.jvp(lambda t: ours(t).sample(KEY, 5000), (theta,), (1.0,)))
     for theta in values:
         x, slopes = map(wide, both(float(theta)))
-        is_clear = (abs(x) > 1e-30 if theirs is not stats.t else abs(x) > 0.02) & (abs(x - 1) > 1e-3)
+        is_clear = (abs(x) > 1e-30 if theirs is not stats.t else abs(x) > 0.02) & (
+            abs(x - 1) > 1e-3
+        )
         close(slopes[is_clear], implicit_slope(theirs, theta, x[is_clear]), 1e-3)
 
 
@@ -109,7 +126,11 @@ def test_derivative_at_large_concentrations():
 
 @pytest.mark.parametrize(
     ("ours", "theirs", "theta"),
-    [(js.Gamma, stats.gamma, 0.7), (lambda a: js.Beta(a, 6.0), lambda a: stats.beta(a, 6), 4.0), (js.StudentT, stats.t, 3.0)],
+    [
+        (js.Gamma, stats.gamma, 0.7),
+        (lambda a: js.Beta(a, 6.0), lambda a: stats.beta(a, 6), 4.0),
+        (js.StudentT, stats.t, 3.0),
+    ],
 )
 def test_second_derivative_of_each_draw(ours, theirs, theta):
     def draw(t):
@@ -122,7 +143,12 @@ def test_second_derivative_of_each_draw(ours, theirs, theta):
 
 
 def test_inversion_passes_check_grads(x64):
-    check_grads(jax.jit(lambda a: js.inversion(KEY, js.Gamma(a).quantile, (1000,))), (2.5,), order=2, eps=1e-5)
+    check_grads(
+        jax.jit(lambda a: js.inversion(KEY, js.Gamma(a).quantile, (1000,))),
+        (2.5,),
+        order=2,
+        eps=1e-5,
+    )
 
 
 def test_far_quantiles():
@@ -134,9 +160,19 @@ def test_log_prob_does_not_cancel():
     a, x, p = mpmath.mpf(10**7), 10**7 + 5000, mpmath.mpf(float(np.float32(0.5002)))
     with mpmath.workdps(40):
         close(js.Gamma(1e7).log_prob(x), float((a - 1) * mpmath.log(x) - x - mpmath.loggamma(a)))
-        beta = float((a - 1) * mpmath.log(p * (1 - p)) - 2 * mpmath.loggamma(a) + mpmath.loggamma(2 * a))
+        beta = float(
+            (a - 1) * mpmath.log(p * (1 - p)) - 2 * mpmath.loggamma(a) + mpmath.loggamma(2 * a)
+        )
     close(js.Beta(1e7, 1e7).log_prob(float(p)), beta, 1e-4)
     close(js.Dirichlet([1e7, 1e7]).log_prob([float(p), float(1 - p)]), beta, 1e-4)
     close(js.StudentT(1e7).log_prob(2.0), stats.norm.logpdf(2))
-    close(js.Gamma([1e-30, 1, 3]).log_prob([[0.5], [0.0]]), stats.gamma([1e-30, 1, 3]).logpdf([[0.5], [0.0]]))
-    close(js.Beta([1e-30, 1, 3], 1).log_prob([[1e-25], [0], [1]]), stats.beta([1e-30, 1, 3], 1).logpdf([[1e-25], [0], [1]]), 1e-5, 1e-5)
+    close(
+        js.Gamma([1e-30, 1, 3]).log_prob([[0.5], [0.0]]),
+        stats.gamma([1e-30, 1, 3]).logpdf([[0.5], [0.0]]),
+    )
+    close(
+        js.Beta([1e-30, 1, 3], 1).log_prob([[1e-25], [0], [1]]),
+        stats.beta([1e-30, 1, 3], 1).logpdf([[1e-25], [0], [1]]),
+        1e-5,
+        1e-5,
+    )

@@ -4,7 +4,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, N, assert_counts_fit, assert_fits, assert_mean, assert_unrelated, close, compilations, implicit_slope, wide
+from helpers import (
+    KEY,
+    N,
+    assert_counts_fit,
+    assert_fits,
+    assert_mean,
+    assert_unrelated,
+    close,
+    compilations,
+    implicit_slope,
+    wide,
+)
 from scipy import stats
 
 import jaxsample as js
@@ -15,7 +26,13 @@ def above(x):
 
 
 def beta(x):
-    return 1.7 * jnp.log(x) + 5.3 * jnp.log1p(-x) - math.lgamma(2.7) - math.lgamma(6.3) + math.lgamma(9)
+    return (
+        1.7 * jnp.log(x)
+        + 5.3 * jnp.log1p(-x)
+        - math.lgamma(2.7)
+        - math.lgamma(6.3)
+        + math.lgamma(9)
+    )
 
 
 def shifted_exponential(rate):
@@ -35,10 +52,20 @@ CLASSICAL = {
     "Beta(3, 1)": (lambda x: jnp.log(3 * x * x), js.Uniform, 3, stats.beta(3, 1)),
     "Beta under Uniform": (beta, js.Uniform, 2.66974, stats.beta(2.7, 6.3)),
     "Beta under Beta": (beta, lambda: js.Beta(2, 6), 1.67181, stats.beta(2.7, 6.3)),
-    "Semicircle": (js.Semicircle(2).log_prob, lambda: js.Uniform(-2, 2), 4 / math.pi, stats.semicircular(scale=2)),
+    "Semicircle": (
+        js.Semicircle(2).log_prob,
+        lambda: js.Uniform(-2, 2),
+        4 / math.pi,
+        stats.semicircular(scale=2),
+    ),
     "HalfNormal": (js.HalfNormal().log_prob, js.Exponential, 1.31549, stats.halfnorm()),
     "normal tail": (above, lambda: shifted_exponential(2.5), 1.12910, stats.truncnorm(2.5, np.inf)),
-    "shared pole": (js.Gamma(0.5).log_prob, lambda: js.BetaShiftedExponential(0.5, False), 1.33593, stats.gamma(0.5)),
+    "shared pole": (
+        js.Gamma(0.5).log_prob,
+        lambda: js.BetaShiftedExponential(0.5, False),
+        1.33593,
+        stats.gamma(0.5),
+    ),
     "Normal under Cauchy": (js.Normal().log_prob, js.Cauchy, 1.52035, stats.norm()),
 }
 
@@ -47,7 +74,9 @@ CLASSICAL = {
 @pytest.mark.parametrize("name", CLASSICAL)
 def test_classical_cases(name, is_given):
     log_density, proposal, c, oracle = CLASSICAL[name]
-    draws, info = js.rejection(KEY, log_density, proposal(), N, log_bound=math.log(c) if is_given else None)
+    draws, info = js.rejection(
+        KEY, log_density, proposal(), N, log_bound=math.log(c) if is_given else None
+    )
     assert_fits(draws, oracle.cdf)
     assert_unrelated(draws[1:], draws[:-1])
     assert info.ok and info.violations == 0
@@ -57,7 +86,9 @@ def test_classical_cases(name, is_given):
 
 
 def test_one_draw_for_each_key():
-    draws, info = jax.vmap(lambda key: js.rejection(key, lambda x: 2 * jnp.log(x), js.Uniform(), log_bound=0))(jax.random.split(KEY, N))
+    draws, info = jax.vmap(
+        lambda key: js.rejection(key, lambda x: 2 * jnp.log(x), js.Uniform(), log_bound=0)
+    )(jax.random.split(KEY, N))
     assert_fits(draws, stats.beta(3, 1).cdf)
     assert_counts_fit(info.attempts, stats.geom(1 / 3))
 
@@ -110,17 +141,29 @@ def test_the_unit_ball():
 
 
 def test_a_discrete_target():
-    draws, info = js.rejection(KEY, lambda k: k * math.log(3) - jax.scipy.special.gammaln(k + 1), js.Geometric(0.25), N)
+    draws, info = js.rejection(
+        KEY, lambda k: k * math.log(3) - jax.scipy.special.gammaln(k + 1), js.Geometric(0.25), N
+    )
     k = np.arange(1, 50)
-    assert_counts_fit(draws, stats.rv_discrete(values=(k, stats.poisson(3).pmf(k) / stats.poisson(3).sf(0))))
-    assert 0 <= info.log_bound - (stats.poisson(3).logpmf(k) + 3 - stats.geom(0.25).logpmf(k)).max() <= 1e-3
+    assert_counts_fit(
+        draws, stats.rv_discrete(values=(k, stats.poisson(3).pmf(k) / stats.poisson(3).sf(0)))
+    )
+    assert (
+        0
+        <= info.log_bound - (stats.poisson(3).logpmf(k) + 3 - stats.geom(0.25).logpmf(k)).max()
+        <= 1e-3
+    )
 
 
 @pytest.mark.parametrize(
     ("log_density", "proposal", "expected"),
     [
         (lambda x: -jnp.log(4 + x * x), js.Cauchy, math.log(math.pi)),  # at infinity
-        (lambda x: jnp.sin(40 * x) + x, js.Uniform, max(np.sin(40 * (x := np.linspace(0, 1, 10**6))) + x)),
+        (
+            lambda x: jnp.sin(40 * x) + x,
+            js.Uniform,
+            max(np.sin(40 * (x := np.linspace(0, 1, 10**6))) + x),
+        ),
         (lambda x: -0.5 * (x - 1e4) ** 2, js.Cauchy, math.log(math.pi * (1 + 1e8))),
         (js.Normal().log_prob, js.Normal, 0),
         (lambda x: x.sum(), cube, 3 + math.log(8)),  # in a corner
@@ -158,7 +201,13 @@ def test_an_unbounded_ratio_is_refused(log_density, proposal):
     [
         (js.HalfNormal().log_prob, js.Exponential, 0.05, [1], 1.31549),
         (above, shifted_exponential, 1, [2.85078], 1.05300),
-        (js.Normal(3, 2).log_prob, lambda p: js.Cauchy(**p), {"loc": 0, "scale": 1}, [3, 2], 1.52035),
+        (
+            js.Normal(3, 2).log_prob,
+            lambda p: js.Cauchy(**p),
+            {"loc": 0, "scale": 1},
+            [3, 2],
+            1.52035,
+        ),
         (js.Normal().log_prob, lambda s: js.Normal(0, s), 0.7, [1], 1),
         (js.Semicircle().log_prob, lambda r: js.Uniform(-r, r), 1.5, [1], 4 / math.pi),
     ],
@@ -216,7 +265,9 @@ def test_ratio_of_uniforms_refuses(log_density, options, cause):
 
 
 def by_rejection(scale, low):
-    return js.rejection(KEY, lambda x: -0.5 * (x / scale) ** 2, js.Affine(js.Exponential(), low), 2000)[0]
+    return js.rejection(
+        KEY, lambda x: -0.5 * (x / scale) ** 2, js.Affine(js.Exponential(), low), 2000
+    )[0]
 
 
 def by_ratio(scale, low):
@@ -228,13 +279,19 @@ def test_draws_carry_the_implicit_derivative(draw):
     def oracle(scale, low):
         return stats.truncnorm(low / scale, np.inf, scale=scale)
 
-    (by_scale, by_low), x = jax.jit(jax.jacfwd(lambda *p: (draw(*p),) * 2, (0, 1), has_aux=True))(1.5, 1.0)
+    (by_scale, by_low), x = jax.jit(jax.jacfwd(lambda *p: (draw(*p),) * 2, (0, 1), has_aux=True))(
+        1.5, 1.0
+    )
     close(by_scale, implicit_slope(lambda s: oracle(s, 1.0), 1.5, x), 1e-3, 1e-5)
     close(by_low, implicit_slope(lambda a: oracle(1.5, a), 1.0, x), 1e-3, 1e-5)
 
 
 def test_second_derivative_in_reverse_mode():
-    curvature, mean = jax.jit(jax.grad(jax.grad(lambda p: (by_ratio(p**-0.5, 0.0).mean(),) * 2, has_aux=True), has_aux=True))(1.0)
+    curvature, mean = jax.jit(
+        jax.grad(
+            jax.grad(lambda p: (by_ratio(p**-0.5, 0.0).mean(),) * 2, has_aux=True), has_aux=True
+        )
+    )(1.0)
     close(curvature, 0.75 * mean, 2e-3)
 
 
@@ -242,7 +299,12 @@ def test_multivariate_draws_refuse_a_gradient():
     def draw(radius):
         return js.rejection(KEY, lambda x: -x @ x / radius, cube(), 1000, log_bound=3)[0]
 
-    for differentiate in (jax.grad, jax.jacfwd, lambda f: jax.jit(jax.jacfwd(f)), lambda f: jax.grad(jax.jit(f))):
+    for differentiate in (
+        jax.grad,
+        jax.jacfwd,
+        lambda f: jax.jit(jax.jacfwd(f)),
+        lambda f: jax.grad(jax.jit(f)),
+    ):
         with pytest.raises(TypeError, match="expectation"):
             differentiate(lambda r: draw(r).sum())(1.0)
     assert jax.grad(lambda r: r * jax.lax.stop_gradient(draw(r)).sum())(1.0) == draw(1.0).sum()

@@ -27,7 +27,10 @@ def test_uniform_disc(half):
 
 
 def test_multivariate_normal():
-    dist, oracle = js.MultivariateNormal([1, -1], COVARIANCE), stats.multivariate_normal([1, -1], COVARIANCE)
+    dist, oracle = (
+        js.MultivariateNormal([1, -1], COVARIANCE),
+        stats.multivariate_normal([1, -1], COVARIANCE),
+    )
     draws = wide(dist.sample(KEY, N))
     assert_fits(draws @ [1, 2], stats.norm(-1, np.sqrt(0.8)).cdf)
     assert_fits(draws[:, 0], stats.norm(1, 2).cdf)
@@ -43,7 +46,12 @@ def test_multivariate_normal():
 
 @pytest.mark.parametrize(
     ("covariance", "cause"),
-    [([[1, 2], [2, 1]], "positive definite"), ([[1, 1], [1, 1]], "positive definite"), ([[1, 0], [0.5, 1]], "symmetric"), ([1, 1], "square")],
+    [
+        ([[1, 2], [2, 1]], "positive definite"),
+        ([[1, 1], [1, 1]], "positive definite"),
+        ([[1, 0], [0.5, 1]], "symmetric"),
+        ([1, 1], "square"),
+    ],
 )
 def test_bad_covariance(covariance, cause):
     with pytest.raises(ValueError, match=cause):
@@ -64,13 +72,20 @@ def test_independent():
 def test_transformed_in_two_dimensions():
     dist = js.Transformed(js.MultivariateNormal(0, COVARIANCE), jnp.exp, jnp.log)
     y = np.array([[0.5, 2.0], [3.0, 0.1]])
-    close(dist.log_prob(y), stats.multivariate_normal(cov=COVARIANCE).logpdf(np.log(y)) - np.log(y).sum(-1))
+    close(
+        dist.log_prob(y),
+        stats.multivariate_normal(cov=COVARIANCE).logpdf(np.log(y)) - np.log(y).sum(-1),
+    )
     assert dist.log_prob([-1.0, 1.0]) == -np.inf
 
 
 @pytest.mark.parametrize(
     ("forward", "inverse", "support"),
-    [(jnp.tanh, jnp.arctanh, (-1, 1)), (lambda x: jnp.exp(-x), lambda y: -jnp.log(y), (0, np.inf)), (lambda x: x / (1 + abs(x)), lambda y: y / (1 - abs(y)), (-1, 1))],
+    [
+        (jnp.tanh, jnp.arctanh, (-1, 1)),
+        (lambda x: jnp.exp(-x), lambda y: -jnp.log(y), (0, np.inf)),
+        (lambda x: x / (1 + abs(x)), lambda y: y / (1 - abs(y)), (-1, 1)),
+    ],
 )
 def test_transformed_support(forward, inverse, support):
     dist = js.Transformed(js.Normal(), forward, inverse)

@@ -2,7 +2,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, N, assert_fits, assert_frequencies, assert_mean, close, implicit_slope, slope, wide
+from helpers import (
+    KEY,
+    N,
+    assert_fits,
+    assert_frequencies,
+    assert_mean,
+    close,
+    implicit_slope,
+    slope,
+    wide,
+)
 from scipy import stats
 
 import jaxsample as js
@@ -32,7 +42,10 @@ def truncnorm(loc, scale, low, high):
 )
 def test_normal(parameters, mean):
     loc, scale, low, high = wide(np.float32(parameters))
-    dist, oracle = js.Truncated(js.Normal(*parameters[:2]), *parameters[2:]), truncnorm(loc, scale, low, high)
+    dist, oracle = (
+        js.Truncated(js.Normal(*parameters[:2]), *parameters[2:]),
+        truncnorm(loc, scale, low, high),
+    )
     draws = dist.sample(KEY, N)
     assert low <= draws.min() and draws.max() <= high
     assert_fits(draws, oracle.cdf)
@@ -41,13 +54,21 @@ def test_normal(parameters, mean):
     close(dist.variance, wide(draws).var(), 0.03)
     x = wide(draws[:50])
     close(dist.log_prob(x), oracle.logpdf(x), 1e-4, 2e-3)
-    close([dist.cdf(x), dist.sf(x)], [oracle.cdf(x), oracle.sf(x)], 0, 2e-3 if abs(mean - loc) > 10 * scale else 1e-5)
+    close(
+        [dist.cdf(x), dist.sf(x)],
+        [oracle.cdf(x), oracle.sf(x)],
+        0,
+        2e-3 if abs(mean - loc) > 10 * scale else 1e-5,
+    )
     close(dist.quantile([0, 1, 1.5]), [low, high, np.nan])
 
 
 def conditioned(oracle, low, high):
     if oracle.sf(low) < 0.5:
-        return lambda x: np.expm1(oracle.logsf(x) - oracle.logsf(low)) / np.expm1(oracle.logsf(high) - oracle.logsf(low))
+        return lambda x: (
+            np.expm1(oracle.logsf(x) - oracle.logsf(low))
+            / np.expm1(oracle.logsf(high) - oracle.logsf(low))
+        )
     return lambda x: (oracle.cdf(x) - oracle.cdf(low)) / (oracle.cdf(high) - oracle.cdf(low))
 
 
@@ -96,7 +117,9 @@ def test_discrete_bounds_are_both_included():
     assert not draws[:, 3].any()
     close(np.exp(dist.log_prob(k)), masses / masses.sum(0), 1e-4)
     close(dist.cdf(k), np.cumsum(masses, 0) / masses.sum(0), 1e-4)
-    values = js.Truncated(js.Categorical([1, 2, 3, 4], [0.5, 1.5, 2.5, 3.5]), 1.5, 2.5).sample(KEY, N)
+    values = js.Truncated(js.Categorical([1, 2, 3, 4], [0.5, 1.5, 2.5, 3.5]), 1.5, 2.5).sample(
+        KEY, N
+    )
     assert_frequencies(np.asarray(values).astype(int), [0, 2, 3])
 
 
@@ -127,7 +150,10 @@ def test_derivative_of_the_mean_with_an_infinite_bound():
     close(jax.grad(mean)(6.0), 0.97601, 3e-4)
     expected = slope(lambda a: slope(lambda b: truncnorm(0, 1, b, INF).mean(), a, 1e-3), 1.0, 1e-3)
     close(jax.jit(jax.grad(jax.grad(mean)))(1.0), expected, 0.01)
-    close(jax.grad(lambda a: js.Truncated(js.Normal(), a).log_prob(7.0))(6.0), stats.norm.pdf(6) / stats.norm.sf(6))
+    close(
+        jax.grad(lambda a: js.Truncated(js.Normal(), a).log_prob(7.0))(6.0),
+        stats.norm.pdf(6) / stats.norm.sf(6),
+    )
 
 
 @pytest.mark.parametrize(
@@ -136,7 +162,10 @@ def test_derivative_of_the_mean_with_an_infinite_bound():
         (lambda: js.Truncated(js.Normal(), 2, 1), "below high"),
         (lambda: js.Truncated(js.Exponential(), -2, -1), "empty"),
         (lambda: js.Truncated(js.Poisson(3), 1.2, 1.8), "empty"),
-        (lambda: js.Truncated(js.Mixture([1, 1], [js.Normal(-9), js.Normal(9)]), -3, 3), "from_density"),
+        (
+            lambda: js.Truncated(js.Mixture([1, 1], [js.Normal(-9), js.Normal(9)]), -3, 3),
+            "from_density",
+        ),
     ],
 )
 def test_intervals_that_cannot_be_used(make, cause):
@@ -146,10 +175,15 @@ def test_intervals_that_cannot_be_used(make, cause):
 
 class Blend:
     def __init__(self, weight, loc):
-        self.weights, self.parts = np.array([weight, 2, 1]) / (weight + 3), [stats.norm(loc), stats.gamma(2.5), stats.cauchy(1, 0.5)]
+        self.weights, self.parts = (
+            np.array([weight, 2, 1]) / (weight + 3),
+            [stats.norm(loc), stats.gamma(2.5), stats.cauchy(1, 0.5)],
+        )
 
     def __getattr__(self, name):
-        return lambda x: sum(w * getattr(part, name)(x) for w, part in zip(self.weights, self.parts, strict=True))
+        return lambda x: sum(
+            w * getattr(part, name)(x) for w, part in zip(self.weights, self.parts, strict=True)
+        )
 
 
 def blend(weight, loc):
@@ -157,7 +191,11 @@ def blend(weight, loc):
 
 
 def test_mixture():
-    dist, oracle, levels = blend(3.0, -2.0), Blend(3.0, -2.0), np.array([1e-20, 1e-3, 0.3, 0.5, 0.9])
+    dist, oracle, levels = (
+        blend(3.0, -2.0),
+        Blend(3.0, -2.0),
+        np.array([1e-20, 1e-3, 0.3, 0.5, 0.9]),
+    )
     draws = dist.sample(KEY, N)
     assert_fits(draws, oracle.cdf)
     close(dist.log_prob(draws[:50]), np.log(oracle.pdf(wide(draws[:50]))))
@@ -169,7 +207,9 @@ def test_mixture_draws_are_differentiable_in_the_weights():
     def draw(theta):
         return blend(*theta).sample(KEY, 2000)
 
-    x, jacobian = jax.jit(lambda theta: (draw(theta), jax.jacfwd(draw)(theta)))(jnp.array([3.0, -2.0]))
+    x, jacobian = jax.jit(lambda theta: (draw(theta), jax.jacfwd(draw)(theta)))(
+        jnp.array([3.0, -2.0])
+    )
     close(jacobian[:, 0], implicit_slope(lambda w: Blend(w, -2.0), 3.0, x), 1e-3, 1e-6)
     close(jacobian[:, 1], implicit_slope(lambda m: Blend(3.0, m), -2.0, x), 1e-3, 1e-6)
 

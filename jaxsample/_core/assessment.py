@@ -1,4 +1,4 @@
-"""Measure how well a cell's polynomial follows a log density, at points that it was not fitted to."""
+"""Measure how well a cell's polynomial follows a log density, away from its nodes."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -133,7 +133,7 @@ def assess(
         unless_empty(
             jnp.where(is_trusted, log_mass + jnp.log(0.25 * error * amplification), log_bound)
         ),
-        # Only a cap at infinity, or one at the limit of the probes, is to blame if it cannot be split.
+        # A cell too narrow to split is excused, but not a cap that has run out of probes.
         unless_empty(
             jnp.where(
                 can_split | (frame.is_cap & (abs(frame.reach) > 1e4 * spacing(frame.anchor))),

@@ -96,7 +96,7 @@ class DensityTable(NamedTuple):
         offsets = frame._replace(
             base=frame.base - centre[..., None], anchor=frame.anchor - centre[..., None]
         )
-        # A power of the distance, or the mass, can leave the float range where their product does not.
+        # The distance's power, or the mass, can leave the float range where their product fits.
         root = jnp.exp(self.log_mass / power)
         shares = weights * profile.density(t)
         ordinary = (shares * (root[None] * offsets.position(t)) ** power).sum(0) / shares.sum(0)

@@ -41,7 +41,7 @@ def _implicit_jvp(
     moving = moving_leaves(tangents[1])
 
     def level_at(moved: dict[int, Array]) -> Array:
-        return level(x, tree.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return level(x, jax.tree.unflatten(tree, [moved.get(i, p) for i, p in enumerate(leaves)]))
 
     change = jax.jvp(level_at, ({i: leaves[i] for i in moving},), (moving,))[1]
     if slope is None:

@@ -93,7 +93,7 @@ def settled_carry(step: Callable[[State], State], carry: State) -> State:
         axes = [_varying_axes(aval) for aval in after]
         if all(new <= varying_axes(leaf) for leaf, new in zip(leaves, axes, strict=True)):
             break
-        carry = tree.unflatten(map(vary_over, leaves, axes))
+        carry = jax.tree.unflatten(tree, map(vary_over, leaves, axes))
     return carry
 
 

@@ -59,7 +59,7 @@ class Staged:
         If this object has left `vmap`, its batch axes pair up with the last axes of the points.
         """
         first = zip(self.closure[:1], self.program.jaxpr.constvars, strict=False)
-        batch = next((c.shape[: c.ndim - example_like(var.aval).ndim] for c, var in first), ())
+        batch: Any = next((c.shape[: c.ndim - example_like(var.aval).ndim] for c, var in first), ())
         rank = x.ndim - event_rank
         if rank == 0:
             return self(x.astype(self.argument_dtype))
@@ -177,11 +177,12 @@ def _hoist_numbers(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
     numbers: list[np.ndarray] = []
 
     def hoist(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        aval = atom.aval
+        if not isinstance(atom, core.Literal) or not jnp.issubdtype(aval.dtype, jnp.floating):
             return atom
         variables.append(core.Var(atom.aval))
         with np.errstate(over="ignore"):
-            numbers.append(np.array(atom.val, atom.aval.dtype))
+            numbers.append(np.array(atom.val, aval.dtype))
         return variables[-1]
 
     equations = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
@@ -231,7 +232,7 @@ def _freeze(value: Any) -> Hashable:
         return tuple(map(_freeze, value))
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype, value.tobytes()
-    if isinstance(value, jax.Array) or not isinstance(value, Hashable):
+    if isinstance(value, jax.Array) or type(value).__hash__ is None:
         return id(value)  # safe, because the program that holds the fingerprint holds the value
     if callable(value) and type(value).__name__ == "function" and "custom_" in value.__module__:
         return value.__code__  # JAX's own plumbing for a custom derivative, new at every trace

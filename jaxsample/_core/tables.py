@@ -24,7 +24,7 @@ def lookup(table: Array, index: Array) -> Array:
 
 
 def count_leading(holds: Callable[[Array], Array], length: int, like: Array) -> Array:
-    """How many of the indices 0 .. length - 1 satisfy `holds`, which is true for a prefix of them."""
+    """How many of the indices 0 .. length - 1 satisfy `holds`, which a prefix of them does."""
 
     def narrow(count: Array, stride: Array) -> Array:
         trial = count + stride

@@ -89,7 +89,7 @@ class BinomialLaw(NamedTuple):
         terms = [
             _split(limb.astype(p.dtype) * part) for limb in limbs for part in (upper, p - upper)
         ]
-        whole, part = (sum(column) for column in zip(*terms, strict=True))
+        whole, part = (sum(column[1:], column[0]) for column in zip(*terms, strict=True))
         return SplitMean(whole, part + self.n * (self.p - p))
 
     def last(self) -> Any:

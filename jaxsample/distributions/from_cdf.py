@@ -25,8 +25,13 @@ _GRID = 256
 
 _FAILURES = {
     "no_nan": "cdf is NaN at x={nan_at:.7g}. Restrict the range with low and high.",
-    "in_range": "cdf must stay within [0, 1], but it is {value:.7g} at x={outside_at:.7g}. Normalise it.",
-    "rises": "cdf must not decrease, but it has fallen by {fall:.3g} at x={fall_at:.7g}. Is it a density or a survival function?",
+    "in_range": (
+        "cdf must stay within [0, 1], but it is {value:.7g} at x={outside_at:.7g}. Normalise it."
+    ),
+    "rises": (
+        "cdf must not decrease, but it has fallen by {fall:.3g} at x={fall_at:.7g}. Is it a "
+        "density or a survival function?"
+    ),
     "complete": (
         "cdf must go from 0 to 1 over the range, but it goes from {start:.7g} to {end:.7g}. "
         "Normalise it; to condition on an interval, use Truncated."

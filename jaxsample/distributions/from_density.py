@@ -37,18 +37,22 @@ DENSITY_FAILURES = {
         "log_density is NaN at x={bad:.7g}. Restrict the range with low and high, or return -inf "
         "where the density is zero. A single bad point can be listed in breakpoints."
     ),
-    "no_infinity": "log_density is +inf at x={bad:.7g}. A pole must be a bound or one of the breakpoints.",
+    "no_infinity": (
+        "log_density is +inf at x={bad:.7g}. A pole must be a bound or one of the breakpoints."
+    ),
     "has_mass": (
         "found no mass: log_density is -inf at every point tried. If the mass is in a narrow "
         "region, point at it with breakpoints or with low and high."
     ),
     "integrates": (
-        "the density does not integrate: it falls too slowly, or not at all, towards x={divergent:.7g}. "
+        "the density does not integrate: it falls too slowly, or not at all, towards "
+        "x={divergent:.7g}. "
         "Restrict the range with low and high, and check that the function is the log of a density."
     ),
     "accurate": (
         "the u-error is {error:.3g}, which misses the tolerance of {tolerance:.3g}; the trouble is "
-        "near x={worst:.7g}. Raise table_size or tolerance, or mark spikes and poles in breakpoints."
+        "near x={worst:.7g}. Raise table_size or tolerance, or mark spikes and poles in "
+        "breakpoints."
     ),
 }
 
@@ -67,8 +71,8 @@ def from_density(
 
     `log_density` takes one number, need not be normalised, and may close over traced values. The
     set-up is traced too: it finds the mass, and fits polynomials to the log density on at most
-    `table_size` cells (512, or 1024 in float64) until the u-error max |F(quantile(u)) - u| is within
-    `tolerance` (1e-6, or 1e-10), or as near as rounding allows. No search sees everything:
+    `table_size` cells (512, or 1024 in float64) until the u-error max |F(quantile(u)) - u| is
+    within `tolerance` (1e-6, or 1e-10), or as near as rounding allows. No search sees everything:
     `breakpoints` points at spikes, and must list any pole inside the range other than at zero.
 
     The result holds arrays only. Beside the univariate interface it has `log_normalizer`, the

@@ -35,7 +35,9 @@ _FAILURES = {
         "log_pmf is NaN or +inf at k={bad}. Restrict the range with low and high, or return -inf "
         "where the mass is zero."
     ),
-    "has_mass": "found no mass: log_pmf is -inf at every point tried. Point at it with low and high.",
+    "has_mass": (
+        "found no mass: log_pmf is -inf at every point tried. Point at it with low and high."
+    ),
     "accurate": (
         "a table of the counts from {start} to {end} leaves out {error:.3g} of the mass, over the "
         "tolerance of {tolerance:.3g}. Raise table_size or tolerance, or restrict the range with "
@@ -74,10 +76,14 @@ def from_pmf(
     low, high = as_exact("low", low), as_exact("high", high)
     if low.ndim or high.ndim:
         raise ValueError(
-            f"from_pmf: low and high must be scalars, got shapes {low.shape} and {high.shape}. For a batch use jax.vmap."
+            f"from_pmf: low and high must be scalars, got shapes {low.shape} and {high.shape}. "
+            "For a batch use jax.vmap."
         )
     limit = exact_integer_limit()
-    message = f"the range must reach within {limit} of zero, where floats are whole. Shift the variable, or use 64-bit mode."
+    message = (
+        f"the range must reach within {limit} of zero, where floats are whole. Shift the "
+        "variable, or use 64-bit mode."
+    )
     known = {"low": on_host(low), "high": on_host(high)}
     conditions = [
         in_order("at most", **known),

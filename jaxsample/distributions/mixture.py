@@ -60,7 +60,8 @@ class Mixture(Univariate):
     def __init__(self, weights: Numeric, components: Sequence[Distribution]) -> None:
         if not isinstance(components, list | tuple) or not components:
             raise TypeError(
-                f"Mixture: components must be a list of distributions, one for each weight, got {components!r:.80}."
+                "Mixture: components must be a list of distributions, one for each weight, got "
+                f"{components!r:.80}."
             )
         parts = [
             as_distribution(f"components[{i}]", c, univariate=True)
@@ -72,7 +73,8 @@ class Mixture(Univariate):
         )
         if weights.shape[-1] != len(parts):
             raise ValueError(
-                f"Mixture: there are {len(parts)} components, but weights has shape {weights.shape}."
+                f"Mixture: there are {len(parts)} components, but weights has shape "
+                f"{weights.shape}."
             )
         shapes = {f"components[{i}]": part.batch_shape for i, part in enumerate(parts)}
         batch = broadcast_shape(weights=weights.shape[:-1], **shapes)

@@ -120,7 +120,10 @@ class MultivariateNormal(Builtin):
                 f"MultivariateNormal: loc has {shape[-1]} coordinates, but covariance is 1 by 1."
             )
         factor, is_symmetric, is_definite = _factorise(covariance)
-        definite = "covariance must be finite and positive definite. If it is only nearly so, add a small multiple of the identity."
+        definite = (
+            "covariance must be finite and positive definite. If it is only nearly so, add a "
+            "small multiple of the identity."
+        )
         enforce(
             "MultivariateNormal",
             [

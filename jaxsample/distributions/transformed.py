@@ -106,7 +106,7 @@ class Transformed(Univariate):
         return sided(self._is_rising, self._end(low, limits[0]), self._end(high, limits[1]))
 
     def _end(self, x: Array, limit: Array) -> Array:
-        """forward at an end of the support, where it may be infinite or a limit such as inf / inf."""
+        """The image of an end of the support, which may be infinite or only a limit."""
         fixed, at = lax.stop_gradient((self, x))
         inner = fixed.dist._inner_point()
         nearly = jnp.where(

@@ -95,7 +95,8 @@ class Truncated(Univariate):
         interval = "the interval from low={low:.7g} to high={high:.7g}"
         empty = f"{interval} is empty: dist has no mass there, or too little to compute."
         lost = (
-            f"{interval} holds too small a part of the mass around it for the CDF of dist to resolve. "
+            f"{interval} holds too small a part of the mass around it for the CDF of dist to "
+            "resolve. "
             "Use from_density(dist.log_prob, low, high), or from_pmf, instead."
         )
         conditions = [Condition(has_mass, empty, bounds), Condition(is_resolved, lost, bounds)]
@@ -155,7 +156,7 @@ class Truncated(Univariate):
         return (end - start) * weighted_sum(density, gauss_legendre(6), start)
 
     def _narrow_mass(self, start: Array, end: Array) -> tuple[Array, Array]:
-        """(mass over exp(reference), reference) where the interval is narrow; harmless elsewhere."""
+        """(mass over exp(reference), reference) for a narrow interval; harmless elsewhere."""
         inner = lax.stop_gradient(self._interior())
         reference = lax.stop_gradient(self.dist.log_prob(inner))
         reference = jnp.where(jnp.isfinite(reference), reference, 0)
@@ -326,7 +327,7 @@ def _log_between(start: LogTails, end: LogTails) -> tuple[Array, Array]:
 
 
 def _log_targets(window: _Window, u: Array, v: Array) -> LogTails:
-    """The base distribution's log tails at the quantile: those at the bounds, weighted by v and u."""
+    """The untruncated log tails at the quantile: those at the bounds, weighted by v and u."""
     lower = window.end[0] + jnp.log(u + v * jnp.exp(window.start[0] - window.end[0]))
     upper = window.start[1] + jnp.log(v + u * jnp.exp(window.end[1] - window.start[1]))
     return lower, upper

@@ -30,7 +30,8 @@ NAN_FAILURE = (
 )
 SLOW_FAILURE = (
     "only {accepted} of {attempts:.3g} proposals were accepted, which is under one in "
-    "max_attempts={max_attempts:.3g}. Bring the proposals closer to the target, or raise max_attempts."
+    "max_attempts={max_attempts:.3g}. Bring the proposals closer to the target, or raise "
+    "max_attempts."
 )
 
 

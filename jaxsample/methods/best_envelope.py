@@ -44,7 +44,7 @@ def best_envelope(
         raise ValueError(f"initial must hold at least one parameter, got {initial!r}.")
     arrays = as_floats(**{f"initial (leaf {i})": leaf for i, leaf in enumerate(leaves)}).values()
     start, unravel = ravel_pytree(
-        tree.unflatten([array.astype(working_dtype(array.dtype)) for array in arrays])
+        jax.tree.unflatten(tree, [array.astype(working_dtype(array.dtype)) for array in arrays])
     )
 
     def member(flat: Array) -> Proposal:

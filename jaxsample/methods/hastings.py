@@ -81,8 +81,10 @@ def _check_same_kind(new: Any, old: Any) -> None:
 
     if jax.tree.map(kind, new) != jax.tree.map(kind, old):
         raise TypeError(
-            f"propose must return a position like the one it gets, {jax.tree.map(kind, old)}, but it "
-            f"returned {jax.tree.map(kind, new)}. For a continuous chain write initial as 0.0, not 0."
+            f"propose must return a position like the one it gets, {jax.tree.map(kind, old)}, "
+            "but it "
+            f"returned {jax.tree.map(kind, new)}. For a continuous chain write initial as 0.0, "
+            "not 0."
         )
 
 

@@ -39,7 +39,8 @@ class Proposal:
             )
         if batch := tuple(getattr(proposal, "batch_shape", ())):
             raise ValueError(
-                f"proposal has batch_shape {batch}, but must be one distribution. For a vector, wrap "
+                f"proposal has batch_shape {batch}, but must be one distribution. For a vector, "
+                "wrap "
                 "it in jaxsample.Independent; for a grid of problems, use jax.vmap."
             )
         is_ours = isinstance(proposal, Distribution)
@@ -54,7 +55,8 @@ class Proposal:
         block = sampler.result
         if not isinstance(block, jax.ShapeDtypeStruct) or block.shape[:1] != (count,):
             raise ValueError(
-                f"proposal.sample(key, ({count},)) must return an array of {count} points, got {block}."
+                f"proposal.sample(key, ({count},)) must return an array of {count} points, got "
+                f"{block}."
             )
         point, alongside = example(block.dtype, block.shape[1:]), (alongside, sampler)
         is_whole = not jnp.issubdtype(block.dtype, jnp.floating)
@@ -97,7 +99,7 @@ class Proposal:
         return self.sampler(jnp.stack(key_words(key)))
 
     def logs(self, x: Array) -> tuple[Array, Array]:
-        """(log target, log proposal) at points. One that has rounded onto a pole is moved off it."""
+        """(log target, log proposal) at points. One rounded onto a pole is moved off it."""
         if self.support is not None and not self.is_discrete:
             low, high = self.bounds(x.dtype)
             x = jnp.clip(x, neighbour(low, 1), neighbour(high, -1))

@@ -94,13 +94,15 @@ def _checked_scales(scale: Any, point: Any) -> tuple[list[Any], Any]:
     """One array of scales for each leaf of the position."""
     scale, leaves = as_position(scale, keep_integers=False, name="scale"), jax.tree.leaves(point)
     scales = jax.tree.leaves(scale)
-    if jax.tree.structure(scale) != jax.tree.structure(point):
+    layout: Any = jax.tree.structure(scale)
+    if layout != jax.tree.structure(point):
         scales = scales * len(leaves) if getattr(scale, "shape", None) == () else []
     if len(scales) != len(leaves) or any(
         part.shape not in ((), leaf.shape) for part, leaf in zip(scales, leaves, strict=True)
     ):
         raise ValueError(
-            f"scale must be one number or have the position's shapes {jax.tree.map(np.shape, point)}, "
+            "scale must be one number or have the position's shapes "
+            f"{jax.tree.map(np.shape, point)}, "
             f"got {jax.tree.map(np.shape, scale)}."
         )
     conditions = [in_domain("scale", on_host(part), POSITIVE) for part in scales]
@@ -118,6 +120,7 @@ def _run(
     plan: Plan,
 ) -> Any:
     point = one_position(starts)
+    tree: Any
     leaves, tree = jax.tree.flatten(point)
     dtype, sizes = jnp.result_type(*leaves), [math.prod(leaf.shape) for leaf in leaves]
     size = sum(sizes)

@@ -47,8 +47,14 @@ from jaxsample.methods.accept_reject import (
 from jaxsample.methods.supremum import rounding_noise, supremum_on_line
 
 _FAILURES = {
-    "has_mass": "found no mass: log_density is -inf or NaN at every point tried. Point at it with low and high.",
-    "no_pole": "there is no finite box: the density is unbounded towards x={peak:.7g}. Use from_density instead.",
+    "has_mass": (
+        "found no mass: log_density is -inf or NaN at every point tried. Point at it with low "
+        "and high."
+    ),
+    "no_pole": (
+        "there is no finite box: the density is unbounded towards x={peak:.7g}. Use "
+        "from_density instead."
+    ),
     "light_tails": (
         "there is no finite box: x^2 f(x) is unbounded towards x={tail:.7g}, since the tails are "
         "heavier than 1 / x^2. Use from_density instead."
@@ -62,7 +68,10 @@ _FAILURES = {
         "the box is too small: there were {violations} violations, the worst by {excess:.4g} in "
         "logs at x={worst:.7g}. Enlarge box, or leave it out to have it found."
     ),
-    "both_sides": "the box is too small: it has no width on a side of zero where the density has mass. Enlarge box, or leave it out.",
+    "both_sides": (
+        "the box is too small: it has no width on a side of zero where the density has mass. "
+        "Enlarge box, or leave it out."
+    ),
     "in_time": (
         "only {accepted} of {attempts:.3g} proposals were accepted. Shrink box or leave it out; "
         "for widely separated modes, use from_density."

@@ -101,7 +101,8 @@ def rejection(
         log_bound = as_floats(staged.float_dtype, log_bound=log_bound)["log_bound"]
         if log_bound.ndim:
             raise ValueError(
-                f"log_bound must be a scalar, got shape {log_bound.shape}. For a batch use jax.vmap."
+                f"log_bound must be a scalar, got shape {log_bound.shape}. For a batch use "
+                "jax.vmap."
             )
         enforce("rejection", [in_domain("log_bound", on_host(log_bound), FINITE)])
 

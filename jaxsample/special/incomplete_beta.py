@@ -80,7 +80,8 @@ def beta_tail(a: Array, b: Array, point: Proportion, excess: Array | None = None
     integral = _by_quadrature(
         a,
         b,
-        *(jnp.where(is_series, 0.5, part) for part in (x, y)),
+        jnp.where(is_series, 0.5, x),
+        jnp.where(is_series, 0.5, y),
         jnp.where(is_series, 0.5 * (b - a), excess),
         is_series,
     )

@@ -1,4 +1,4 @@
-"""One tail of a log-concave distribution, and its inverse: shared by the gamma and beta functions."""
+"""One tail of a log-concave distribution, and its inverse, for the gamma and beta functions."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,0 +1,143 @@
+"""The rules that hold everywhere, over every export."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import KEY, close, compilations
+from jax.experimental import checkify
+from scipy import stats
+
+import jaxsample as js
+
+
+def bell(t):
+    return lambda x: -t * x * x
+
+
+def step(key, x):
+    return x + js.Normal().sample(key)
+
+
+ONE_PARAMETER = (
+    "Exponential Normal HalfNormal LogNormal Laplace Cauchy Logistic Gumbel Weibull Pareto "
+    "Rayleigh BrownianMaximum BetaShiftedExponential Gamma ChiSquared StudentT Semicircle "
+    "Bernoulli Geometric Poisson"
+)
+# Each is valid at t = 0.5 and invalid at t = NaN.
+DISTRIBUTIONS = {name: getattr(js, name) for name in ONE_PARAMETER.split()} | {
+    "Uniform": lambda t: js.Uniform(0, t),
+    "Arcsine": lambda t: js.Arcsine(0, t),
+    "Triangular": lambda t: js.Triangular(0, t, 1),
+    "PiecewiseConstant": lambda t: js.PiecewiseConstant([0, 1, 2], [t, 1]),
+    "Beta": lambda t: js.Beta(t, 2),
+    "Dirichlet": lambda t: js.Dirichlet([t, 1]),
+    "Categorical": lambda t: js.Categorical([t, 1]),
+    "Binomial": lambda t: js.Binomial(30, t),
+    "Truncated": lambda t: js.Truncated(js.Normal(), t),
+    "Affine": lambda t: js.Affine(js.Exponential(t), 1, -2),
+    "Transformed": lambda t: js.Transformed(js.Normal(t), jnp.exp, jnp.log),
+    "Mixture": lambda t: js.Mixture([t, 1], [js.Normal(), js.Exponential()]),
+    "Independent": lambda t: js.Independent(js.Normal([t, 1])),
+    "MultivariateNormal": lambda t: js.MultivariateNormal(0, [[1, t], [t, 1]]),
+    "from_density": lambda t: js.from_density(bell(t)),
+    "from_cdf": lambda t: js.from_cdf(lambda x: -jnp.expm1(-t * x), 0),
+    "from_pmf": lambda t: js.from_pmf(bell(t), table_size=64),
+}
+SAMPLERS = {
+    name: lambda key, t, make=make: make(t).sample(key, 6) for name, make in DISTRIBUTIONS.items()
+} | {
+    "inversion": lambda key, t: js.inversion(key, lambda u: t * u, 6),
+    "choice": lambda key, t: js.choice(key, 2, 6, p=[t, 1]),
+    "rejection": lambda key, t: js.rejection(key, bell(t), js.Uniform(), 6, log_bound=0)[0],
+    "ratio_of_uniforms": lambda key, t: js.ratio_of_uniforms(key, bell(t), 6, box=(1, -1, 1))[0],
+    "independence_metropolis": lambda key, t: js.independence_metropolis(
+        key, bell(t), js.Cauchy(), 6
+    )[0],
+    "random_walk_metropolis": lambda key, t: js.random_walk_metropolis(
+        key, bell(t), 0.0, 6, scale=1
+    )[0],
+    "metropolis_hastings": lambda key, t: js.metropolis_hastings(
+        key, bell(t), 0.0, 6, propose=step, log_proposal=lambda new, old: 0.0
+    )[0],
+}
+WITHOUT_PARAMETERS = {"box_muller": js.box_muller, "uniform_disc": js.uniform_disc}
+# These draw nothing themselves, and have tests of their own.
+NOT_SAMPLERS = (
+    "Distribution SamplingError best_envelope envelope_bound ess expectation goodness_of_fit "
+    "ratio_of_uniforms_box rhat sample_batches sample_sharded"
+)
+
+
+def test_every_export_is_covered():
+    assert set(js.__all__) == {*SAMPLERS, *WITHOUT_PARAMETERS, *NOT_SAMPLERS.split()}
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_eager_and_transformed_calls_agree_and_fail_alike(name):
+    sample = SAMPLERS[name]
+    draws = sample(KEY, 0.5)
+    with compilations() as compiled:
+        np.testing.assert_array_equal(sample(KEY, 0.5), draws)
+    assert not compiled
+    with pytest.raises((ValueError, js.SamplingError)) as raised:
+        sample(KEY, np.nan)
+
+    grid = jax.jit(checkify.checkify(jax.vmap(sample, (None, 0))))
+    error, (good, bad) = grid(jax.random.PRNGKey(0), jnp.array([0.5, np.nan]))
+    close(good, draws, 1e-4, 1e-5)
+    assert np.isnan(bad).all() if bad.dtype.kind == "f" else (bad == np.iinfo(bad.dtype).min).all()
+    assert str(raised.value)[:25] in error.get()
+
+
+@pytest.mark.parametrize("name", [*SAMPLERS, *WITHOUT_PARAMETERS])
+def test_lowers_for_accelerators_with_no_callback_or_float64(name):
+    sample = SAMPLERS.get(name) or (lambda key, t: WITHOUT_PARAMETERS[name](key, 6))
+    text = jax.export.export(jax.jit(sample), platforms=["cuda", "tpu"])(KEY, 0.5).mlir_module()
+    assert "stablehlo" in text and "xf64>" not in text and "<f64>" not in text
+    assert "python_cpu_callback" not in text and "python_gpu_callback" not in text
+
+
+def test_arguments_as_people_write_them():
+    expected = js.Normal(jnp.array([1.0, 2.0])).sample(KEY, (3,))
+    for loc in ([1, 2], np.array([1, 2]), pd.Series([1.0, 2.0])):
+        np.testing.assert_array_equal(js.Normal(loc).sample(KEY, 3), expected)
+    assert js.Gamma([1, 2]).sample(KEY, 0).shape == (0, 2)
+    assert js.Gamma(jnp.float16(2)).sample(KEY).dtype == jnp.float16
+
+
+@pytest.mark.parametrize(
+    ("mistake", "remedy"),
+    [
+        (lambda: js.Normal().sample(0, 3), r"jax.random.key\(seed\)"),
+        (lambda: js.Normal().sample(KEY, 1e6), "must be an integer"),
+        (lambda: jax.jit(js.Normal().sample)(KEY, 3), "static_argnums"),
+        (lambda: js.Normal(0, -2), "scale must be positive and finite, got -2"),
+        (lambda: js.Uniform(1, 0), "order of the arguments"),
+        (lambda: js.from_density(stats.norm.logpdf), "numpy, math or scipy"),
+        (lambda: js.from_density(lambda x: x * jnp.ones(2)), "return a scalar"),
+        (lambda: js.from_density(lambda x: 0.0 if x > 0 else -1.0), "jnp.where"),
+    ],
+)
+def test_mistakes_name_their_remedy(mistake, remedy):
+    with pytest.raises((TypeError, ValueError), match=remedy):
+        mistake()
+
+
+def test_a_changed_global_is_seen_without_recompiling():
+    settings = {"scale": 2.0}
+
+    def quantile(u):
+        return settings["scale"] * u
+
+    before = np.asarray(js.inversion(KEY, quantile, 5))
+    settings["scale"] = 6.0
+    with compilations() as compiled:
+        close(js.inversion(KEY, quantile, 5), 3 * before)
+    assert not compiled
+
+
+def test_distributions_are_immutable():
+    with pytest.raises(AttributeError, match="immutable"):
+        js.Normal().loc = 1

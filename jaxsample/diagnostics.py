@@ -164,6 +164,12 @@ def goodness_of_fit(draws: Numeric, dist: Distribution) -> FitResult:
         result = stats.chisquare(observed, expected) if observed.size > 1 else FitResult(0.0, 1.0)
     else:
         point = jnp.asarray(x, dist.dtype if dist._is_discrete or x.dtype.kind in "iub" else None)
+        if not dist._has_atoms:
+            # Pool an end with the float beside it: at a pole, rounding splits their mass unevenly.
+            low, high = (
+                jnp.broadcast_to(end, point.shape).astype(point.dtype) for end in dist.support
+            )
+            point = jnp.clip(point, neighbour(low, 1), neighbour(high, -1))
         before, at, after = (
             np.asarray(dist.cdf(p), np.float64)
             for p in (neighbour(point, -1), point, neighbour(point, 1))

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 State = TypeVar("State")
@@ -67,6 +68,12 @@ def fold(step: Callable[[State, Any], State], state: State, items: Any, unroll: 
     first = jax.tree.map(lambda leaf: leaf[0], items)
     state = settled_carry(lambda state: step(state, first), state)
     return lax.scan(lambda state, item: (step(state, item), None), state, items, unroll=unroll)[0]
+
+
+def repeat(step: Callable[[State, Array], State], state: State, count: int) -> State:
+    """`fold` over 0 .. count - 1, without holding those numbers in memory."""
+    state = settled_carry(lambda state: step(state, jnp.int32(0)), state)
+    return lax.fori_loop(np.int32(0), np.int32(count), lambda i, state: step(state, i), state)
 
 
 def unfused(compute: Callable[[], State]) -> State:

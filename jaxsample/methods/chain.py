@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsample._core.arguments import check_size
 from jaxsample._core.conditions import all_of
 from jaxsample._core.failure import mark_failed
-from jaxsample._core.loops import fold, only_if, settled_carry
+from jaxsample._core.loops import only_if, repeat, settled_carry
 from jaxsample._core.progress import report_progress
 from jaxsample._core.uniforms import Uniforms, child_key
 
@@ -205,9 +205,7 @@ def run_chains(
     kept = jax.tree.map(buffer_for, (walker.position, walker.log_density))
     carry = walker, kept, tally or Tally.zero(chains), Tally.zero(chains)
     if plan.total_steps > done:
-        carry = fold(
-            advance, carry, jnp.arange(-(-(plan.total_steps - done) // steps), dtype=np.int32)
-        )
+        carry = repeat(advance, carry, -(-(plan.total_steps - done) // steps))
     walker, (draws, log_densities), warmup, sampling = carry
 
     sampling_steps = plan.num_draws * plan.thin

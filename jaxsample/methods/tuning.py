@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._core.loops import fold
+from jaxsample._core.loops import repeat
 from jaxsample._core.uniforms import child_key
 from jaxsample.methods.chain import Kernel, Plan, Tally, Walker, run_block, show_progress
 
@@ -92,7 +92,7 @@ def tune(
         factor,
         jnp.asarray(math.log(best_size), dtype),
     )
-    last = fold(adapt, first, jnp.arange(blocks, dtype=np.int32))
+    last = repeat(adapt, first, blocks)
     return last.walker, last.factor * jnp.exp(last.log_size), last.tally
 
 

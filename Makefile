@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench accuracy
 
 demo: .venv/with-plot
 	$(BIN)/python examples/demo.py
 
 test: .venv/with-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/with-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+
+accuracy: .venv/with-test
+	$(BIN)/python -m benchmarks.accuracy > docs/accuracy.md
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import pytest
 from hypothesis import settings
@@ -20,3 +22,19 @@ def _release_compiled_code():
     """Each executable keeps memory maps, and a process may hold only so many."""
     yield
     jax.clear_caches()
+
+
+# Compiling dominates the run time. These tests, mostly of float64 and of second derivatives, are
+# left to `make test-slow`.
+SLOW = re.compile(
+    "float64|second_deriv|second_order|check_grads|at_the_extremes|branch_not_taken|infinite_bound"
+    "|bounds_for_each_element|test_best_envelope|unbounded_ratio|test_envelope_bound|test_docstrings"
+    "|test_draws_carry|test_derivative|test_moments|opening_example|from_cdf_derivatives"
+    "|follows_bounds|both_included|million|lowers_for|mixture_draws|cdf_are_differentiable"
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if SLOW.search(item.name):
+            item.add_marker(pytest.mark.slow)

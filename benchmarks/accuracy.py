@@ -42,7 +42,10 @@ def ours(truth):
 
 
 def unuran(truth):
-    density = types.SimpleNamespace(pdf=truth.pdf)
+    # The public pdf checks its arguments at every call, which would take minutes here.
+    count = truth.dist.numargs
+    shapes, loc = np.array(truth.args[:count]), sum(truth.args[count:])
+    density = types.SimpleNamespace(pdf=lambda x: truth.dist._pdf(np.float64(x - loc), *shapes))
     return sampling.NumericalInversePolynomial(density, domain=truth.support()).ppf(LEVELS)
 
 

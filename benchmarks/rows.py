@@ -220,7 +220,7 @@ def rejection():
     yield (
         "Rejection at 0.01, 3 x 10^6 proposals",
         ours(99.0, 30_000),
-        {"NumPy": lambda: by_hand(99, 30_000)},
+        {"ours at 1/3": ours(2.0, N)},
     )
     theirs = sampling.RatioUniforms(
         lambda x: np.exp(-x * x / 2), umax=1, vmin=-0.8578, vmax=0.8578, random_state=RNG

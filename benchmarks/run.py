@@ -11,8 +11,8 @@ import jax
 
 from benchmarks.rows import Compiled, rows
 
-ROUNDS = 9
-SECONDS_A_ROW = 1.0
+ROUNDS = 41
+SECONDS_A_ROW = 1.5
 
 
 def seconds(call):

@@ -41,9 +41,11 @@ def redraw(
             Uniforms(key, elements, count + 1), _parameters_at(parameters, shape, elements)
         )
 
-    return mend(
-        attempt(Uniforms.of_shape(key, shape), _parameters_at(parameters, shape, None)), retry
-    )
+    def first() -> Array:
+        return attempt(Uniforms.of_shape(key, shape), _parameters_at(parameters, shape, None))
+
+    # Fused with the flattening in `mend`, a kernel over several axes would not vectorise.
+    return mend(unfused(first) if len(shape) > 1 else first(), retry)
 
 
 def mend(draws: Array, retry: Callable[[Array, Array], Array], *, once: bool = False) -> Array:

@@ -19,6 +19,8 @@ from jax import Array, lax
 
 from jaxsample._core.arguments import Shape, check_size
 
+LEAST_UNIFORM = 2.0**-65
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _TOP_BIT = np.uint32(2**31)
@@ -104,7 +106,7 @@ class Uniforms:
 
 def fraction(high: Array, low: Array, dtype: Any) -> Array:
     """The middle of cell (high, low) among 2^64 cells of the unit interval, rounded to dtype."""
-    return high.astype(dtype) * 2.0**-32 + (low.astype(dtype) * 2.0**-64 + 2.0**-65)
+    return high.astype(dtype) * 2.0**-32 + (low.astype(dtype) * 2.0**-64 + LEAST_UNIFORM)
 
 
 def tails_from_words(high: Array, low: Array, dtype: Any) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from jaxsample._core.conditions import POSITIVE
 from jaxsample._core.elementary import sin_pi, times_log
 from jaxsample._core.failure import mark_failed
 from jaxsample._core.gradients import with_derivative_of
+from jaxsample._core.loops import only_if
 from jaxsample._core.uniforms import Uniforms, child_key
 from jaxsample.distributions.builtin import Builtin
 from jaxsample.distributions.gamma import GammaDraws
@@ -218,15 +219,21 @@ class Dirichlet(Builtin):
         return mark_failed(jnp.where(is_inside, log_prob + drift, -jnp.inf), ~jnp.isnan(x).any(-1))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        a = self._aligned(len(shape) + 1)
+        # The event axis goes first, since XLA does not vectorise along a short last axis.
+        a = jnp.moveaxis(self._aligned(len(shape) + 1), -1, 0)
         fixed = lax.stop_gradient(a)
-        draws = GammaDraws.of(key, fixed, shape + self.event_shape)
-        # On this scale the largest concentration's term cannot overflow.
-        unit = jnp.minimum(fixed.max(-1, keepdims=True), 1)
-        depths = draws.depth * (unit / fixed)
-        weights = draws.core * jnp.exp((depths.min(-1, keepdims=True) - depths) / unit)
-        x = weights / weights.sum(-1, keepdims=True)
-        return with_derivative_of(_moving_proportions, x, (x, draws, a))
+        draws = GammaDraws.of(key, fixed, self.event_shape + shape)
+
+        def damped() -> Array:
+            # On this scale the largest concentration's term cannot overflow.
+            unit = jnp.minimum(fixed.max(0, keepdims=True), 1)
+            depths = draws.depth * (unit / fixed)
+            return draws.core * jnp.exp((depths.min(0, keepdims=True) - depths) / unit)
+
+        weights = only_if(fixed < 1, damped, draws.core)
+        # A few additions fuse with the division, where a reduction would not.
+        x = weights / (sum(weights[1:], weights[0]) if len(weights) <= 16 else weights.sum(0))[None]
+        return jnp.moveaxis(with_derivative_of(_moving_proportions, x, (x, draws, a)), 0, -1)
 
     def _mean(self) -> Array:
         return self.concentration / self.concentration.sum(-1, keepdims=True)
@@ -238,9 +245,9 @@ class Dirichlet(Builtin):
 
 def _moving_proportions(parameters: tuple[Array, GammaDraws, Array]) -> Array:
     x, draws, a = parameters
-    is_seen = (x > 0) & ((x > 0).sum(-1, keepdims=True) > 1)
+    is_seen = (x > 0) & ((x > 0).sum(0, keepdims=True) > 1)
     change = log_moving_with(draws.standard_log(a), a, is_seen)
     # Measured from the largest proportion, whose own derivative would otherwise cancel.
-    change -= jnp.take_along_axis(change, jnp.argmax(x, -1, keepdims=True), -1)
+    change -= jnp.take_along_axis(change, jnp.argmax(x, 0, keepdims=True), 0)
     weights = x * jnp.exp(change)
-    return weights / weights.sum(-1, keepdims=True)
+    return weights / weights.sum(0, keepdims=True)

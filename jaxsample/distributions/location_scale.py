@@ -85,8 +85,7 @@ class Laplace(LocationScale):
         return sided(z < 0, smaller, jnp.log1p(-jnp.exp(smaller)))
 
     def _standard_inverse(self, u: Array, v: Array) -> Array:
-        depth = jnp.log(2 * jnp.where(u < v, u, v))
-        return jnp.where(u < v, depth, -depth)
+        return jnp.where(u < v, 1, -1) * jnp.log(2 * jnp.where(u < v, u, v))
 
 
 class Cauchy(LocationScale):

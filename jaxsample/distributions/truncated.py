@@ -1,6 +1,7 @@
 """Any univariate distribution, conditioned on an interval."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from jaxsample._core.gradients import implicit
 from jaxsample._core.loops import only_if
 from jaxsample._core.quadrature import gauss_legendre, weighted_sum
 from jaxsample._core.roots import find_root, neighbour
+from jaxsample._core.uniforms import LEAST_UNIFORM, Uniforms
 from jaxsample.distributions.base import Distribution, NotAvailableError, as_distribution
 from jaxsample.distributions.builtin import Builtin, with_batch_rank
 from jaxsample.distributions.discrete import Discrete, floor_to
@@ -226,22 +228,47 @@ class Truncated(Univariate):
             noise=4 * jnp.finfo(u.dtype).eps * size,
         )
 
-    def _locate(self, u: Array, v: Array) -> Array:
-        """The quantile, without its derivative."""
-        fixed, u, v = lax.stop_gradient((self, u, v))
-        window = fixed._window()
+    def _rescaled(self, u: Array, v: Array) -> tuple[Array, Array]:
+        """The quantile by the inverse of `dist`, and the log mass, which says if that is sound."""
+        window = self._window()
         log_mass = _log_between(window.start, window.end)[0]
         mass = jnp.exp(log_mass)
-        x = fixed.dist._invert(
+        x = self.dist._invert(
             jnp.exp(window.start[0]) + mass * u, jnp.exp(window.end[1]) + mass * v
-        ).astype(self.dtype)
-        underflows = log_mass + jnp.log(jnp.minimum(u, v)) < math.log(jnp.finfo(u.dtype).tiny) + 1
+        )
+        return jnp.clip(x.astype(self.dtype), window.low, window.high), log_mass
+
+    def _locate(self, tails: Callable[[], tuple[Array, Array]], log_least: Any) -> Array:
+        """The quantile, without its derivative, at tails no smaller than exp(log_least).
+
+        Each branch makes the tails for itself, so that the usual one stays a single kernel.
+        """
+        fixed = lax.stop_gradient(self)
+        x, log_mass = fixed._rescaled(*lax.stop_gradient(tails()))
+        underflows = log_mass + log_least < math.log(jnp.finfo(log_mass.dtype).tiny) + 1
         is_hard = (fixed._is_narrow | underflows) & fixed._valid()
-        x = only_if(is_hard, lambda: jnp.where(is_hard, fixed._solve(window, u, v), x), x)
-        return jnp.clip(x, window.low, window.high)
+
+        def solved() -> Array:
+            window = fixed._window()
+            root = fixed._solve(window, *lax.stop_gradient(tails()))
+            return jnp.where(is_hard, jnp.clip(root, window.low, window.high), x)
+
+        return only_if(is_hard, solved, x)
+
+    def _locate_at(self, u: Array, v: Array) -> Array:
+        return self._locate(lambda: (u, v), lax.stop_gradient(jnp.log(jnp.minimum(u, v))))
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        return implicit(_level, self._locate(u, v), (self, u, v))
+        return implicit(_level, self._locate_at(u, v), (self, u, v))
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        if self._is_discrete or self._interpolation_tolerance() is not None:
+            return super()._sample(key, shape)
+
+        def tails() -> tuple[Array, Array]:
+            return Uniforms.of_shape(key, shape).tails(self.dtype)
+
+        return implicit(_level, self._locate(tails, math.log(LEAST_UNIFORM)), (self, *tails()))
 
     def _mean(self) -> Array:
         return moments_from_tails(self)[0]
@@ -255,7 +282,7 @@ def _level(x: Array, parameters: tuple[Truncated, Array, Array]) -> Array:
     # A draw that has rounded onto an end of the support, where a log tail is infinite, follows it.
     first, last = (jnp.broadcast_to(end, x.shape) for end in dist.dist.support)
     is_inside = (x > first) & (x < last)
-    inner = lax.stop_gradient(dist._locate(*[jnp.full(dist.batch_shape, 0.5, u.dtype)] * 2))
+    inner = lax.stop_gradient(dist._locate_at(*[jnp.full(dist.batch_shape, 0.5, u.dtype)] * 2))
     end = jnp.where(x <= first, first, last)
     return jnp.where(
         is_inside,
@@ -306,7 +333,7 @@ class _TruncatedDiscrete(Truncated, Discrete):
         return find_root(lambda k: self._miss(k, u, v), neighbour(low, -1), high)
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        return self._locate(u, v)
+        return self._locate_at(u, v)
 
     @property
     def mean(self) -> Array:

@@ -3,6 +3,7 @@
 Both get the density and the support alone, and a tolerance of 1e-10 in float64.
 """
 
+import itertools
 import types
 import warnings
 
@@ -23,6 +24,7 @@ laplace; levy; loggamma 0.41; logistic; loglaplace 3.25; lognorm 0.95; lomax 1.9
 nakagami 5; norm 10000; pareto 2.6; powerlaw 0.66; rayleigh; semicircular; t 0.8; triang 0.16;
 uniform; weibull_min 1.8"""
 LEVELS = np.linspace(0, 1, 2001)[1:-1]
+MAX_CALLS = 300_000
 current = {}
 
 
@@ -45,7 +47,14 @@ def unuran(truth):
     # The public pdf checks its arguments at every call, which would take minutes here.
     count = truth.dist.numargs
     shapes, loc = np.array(truth.args[:count]), sum(truth.args[count:])
-    density = types.SimpleNamespace(pdf=lambda x: truth.dist._pdf(np.float64(x - loc), *shapes))
+    calls = itertools.count()
+
+    def pdf(x):
+        if next(calls) > MAX_CALLS:
+            raise TimeoutError
+        return truth.dist._pdf(np.float64(x - loc), *shapes)
+
+    density = types.SimpleNamespace(pdf=pdf)
     return sampling.NumericalInversePolynomial(density, domain=truth.support()).ppf(LEVELS)
 
 
@@ -54,6 +63,8 @@ def u_error(invert, truth):
         return f"{abs(truth.cdf(np.asarray(invert(truth))) - LEVELS).max():.0e}"
     except (js.SamplingError, sampling.UNURANError):
         return "fails"
+    except TimeoutError:
+        return f"stopped after {MAX_CALLS} calls"
 
 
 if __name__ == "__main__":

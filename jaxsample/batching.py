@@ -6,21 +6,24 @@ draws alone, so the draws do not depend on how they are divided up.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxsample._core.arguments import Shape, as_count, as_key, check_size
 from jaxsample._core.compiling import compiled
 from jaxsample._core.failure import has_failures, is_traced, require
 from jaxsample._core.loops import only_if
 from jaxsample._core.progress import new_bar
+from jaxsample._core.sharding import following_shards
 from jaxsample._core.staging import Staged, example, stage
-from jaxsample._core.uniforms import child_key, key_words
+from jaxsample._core.uniforms import child_key, key_from, key_words
+from jaxsample.distributions.builtin import Builtin
 
 Sampler = Callable[[Array, Shape], Any]
 
@@ -37,10 +40,10 @@ def sample_sharded(
 ) -> Any:
     """`num_draws` draws of `sampler(key, shape)`, sharded along their first axis over `mesh`.
 
-    The default mesh holds every device of every host. Each device runs its own loop, nothing is
-    gathered, and the draws are the same on any number of devices. JAX shards evenly only, so if the
-    devices do not divide `num_draws` the result is gathered at the end. The draws differentiate as
-    those of `sampler` do.
+    The default mesh is that of `jax.set_mesh`, or else every device of every host. Each device runs
+    its own loop, nothing is gathered, and the draws are the same on any number of devices. JAX
+    shards evenly only, so if the devices do not divide `num_draws` the result is gathered at the
+    end. The draws differentiate as those of `sampler` do.
 
     >>> import jax, jaxsample as js
     >>> js.sample_sharded(jax.random.key(0), js.Gamma(2.5).sample, 80_000).shape
@@ -50,8 +53,12 @@ def sample_sharded(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r:.80}.")
     check_size((num_draws,))
-    mesh = mesh or Mesh(np.array(jax.devices()), ("draws",))
-    draws = _sharded(key, _stage_chunk(sampler, num_draws), num_draws, mesh)
+    mesh = mesh or _default_mesh()
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):  # a chunk lives on one device
+        chunk = _stage_chunk(sampler, num_draws)
+    if chunk.names_a_mesh:
+        chunk = _stage_chunk(sampler, num_draws)
+    draws = _sharded(key, chunk, num_draws, mesh)
     if not is_traced(draws):
         require(_are_sound(draws), _FAILED.format(owner="sample_sharded"))
     return draws
@@ -109,10 +116,15 @@ def _stage_chunk(sampler: Sampler, num_draws: int) -> Staged:
             f"sampler must be a function of (key, shape), such as dist.sample; got {sampler!r:.80}."
         )
 
-    def draw(words: Array) -> Any:
-        return sampler(jax.random.wrap_key_data(words, impl="threefry2x32"), (length,))
+    # The parameters of `dist.sample` are traced as arguments, so no mesh of theirs is recorded.
+    owner = getattr(sampler, "__self__", None)
+    dist = owner if isinstance(owner, Builtin) else None
 
-    chunk = stage("sampler", draw, example(np.uint32, (2,)))
+    def draw(dist: Any, words: Array) -> Any:
+        method = sampler if dist is None else getattr(dist, sampler.__name__)
+        return method(key_from(words), (length,))
+
+    chunk = stage("sampler", draw, dist, example(np.uint32, (2,))).given(dist)
     if any(leaf.shape[:1] != (length,) for leaf in jax.tree.leaves(chunk.result)):
         raise ValueError(
             f"sampler(key, ({length},)) must return that many draws along the first axis, got "
@@ -162,23 +174,36 @@ def _next_batch(
     return batch, held, _are_sound(batch)
 
 
-@compiled("num_draws", "mesh")
-def _sharded(key: Array, chunk: Staged, num_draws: int, mesh: Mesh) -> Any:
-    each = -(-num_draws // mesh.size)
-    mesh = Mesh(mesh.devices, mesh.axis_names)  # with automatic axes, whatever it had
+def _default_mesh() -> Any:
+    mesh = jax.sharding.get_abstract_mesh()
+    return Mesh(np.array(jax.devices()), ("draws",)) if mesh.empty else mesh
 
-    def on_device(words: Array, chunk: Staged) -> Any:
-        number, offset = jnp.divmod(lax.axis_index(mesh.axis_names) * each, _length(chunk))
-        return _span(words, chunk, number, offset, each)[0]
 
-    spread = jax.shard_map(
-        on_device,
-        mesh=mesh,
-        in_specs=PartitionSpec(),
-        out_specs=PartitionSpec(mesh.axis_names),
-        check_vma=False,
-    )
-    return jax.tree.map(lambda leaf: leaf[:num_draws], spread(jnp.stack(key_words(key)), chunk))
+@partial(jax.jit, static_argnames=("num_draws", "mesh"))  # it lays out its own result
+def _sharded(key: Array, chunk: Staged, num_draws: int, mesh: Any) -> Any:
+    each, spec = -(-num_draws // mesh.size), PartitionSpec(mesh.axis_names)
+
+    @compiled()
+    def share_of(device: Array, words: Array, chunk: Staged) -> Any:
+        return _span(words, chunk, *jnp.divmod(device * each, _length(chunk)), each)[0]
+
+    words = jnp.stack(key_words(key))
+    if chunk.names_a_mesh:  # `shard_map` cannot run it, so the devices go in step as `vmap` lanes
+        place = jax.sharding.reshard if mesh.explicit_axes else lax.with_sharding_constraint
+        devices = place(lax.iota(np.int32, mesh.size), NamedSharding(mesh, spec))
+        shares = jax.vmap(share_of, (0, None, None))(devices, words, chunk)
+        draws = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), shares)
+    else:
+        draws = jax.shard_map(
+            lambda *given: share_of(lax.axis_index(mesh.axis_names), *given),
+            mesh=mesh,
+            in_specs=PartitionSpec(),
+            out_specs=spec,
+            check_vma=False,
+        )(words, chunk)
+    if each * mesh.size == num_draws:
+        return draws
+    return following_shards(partial(jax.tree.map, lambda leaf: leaf[:num_draws]), draws)
 
 
 @compiled()

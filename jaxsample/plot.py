@@ -11,7 +11,7 @@ from jax import Array
 
 import jaxsample as js
 from jaxsample._core.arguments import Numeric, as_array, as_count, as_key
-from jaxsample._core.progress import require_extra
+from jaxsample._core.extras import require_extra
 from jaxsample._core.uniforms import child_key
 
 __all__ = ["envelope", "histogram", "ratio_of_uniforms", "trace"]
@@ -56,7 +56,7 @@ def histogram(draws: Numeric, dist: Any = None, *, bins: int = 80, ax: Any = Non
         style = {"linestyle": "none", "marker": "o", "markersize": 3} if is_discrete else {}
         ax.plot(points, np.exp(dist.log_prob(points)), color="C1", label="exact", **style)
     ax.set(xlabel="x", ylabel="probability" if is_discrete else "density")
-    ax.legend(frameon=False)
+    _legend(ax)
     return ax
 
 
@@ -96,7 +96,7 @@ def envelope(
     ax.set(
         xlim=(low, high), ylim=(0, 1.15 * np.quantile(cover, 0.97)), xlabel="x", ylabel="density"
     )
-    ax.legend(frameon=False)
+    _legend(ax)
     return ax
 
 
@@ -132,8 +132,8 @@ def ratio_of_uniforms(
     )
     ax.plot(root(slopes), slopes * root(slopes), color="C0", label="region")
     ax.plot([0, a, a, 0, 0], [b_minus, b_minus, b_plus, b_plus, b_minus], color="C1", label="box")
-    ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=(-0.03 * a, 1.5 * a))
-    ax.legend(frameon=False, loc="upper right")
+    ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=(-0.03 * a, 1.6 * a))
+    _legend(ax)
     return ax
 
 
@@ -158,6 +158,10 @@ def trace(draws: Numeric, *, ax: Any = None) -> Any:
 
 def _axes(ax: Any) -> Any:
     return require_extra("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
+
+
+def _legend(ax: Any) -> None:
+    ax.legend(fontsize="small", handlelength=1, markerscale=1.5, framealpha=0.9, edgecolor="none")
 
 
 def _view(x: np.ndarray) -> tuple[float, float]:

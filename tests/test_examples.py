@@ -2,7 +2,8 @@
 
 import doctest
 import re
-import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -16,10 +17,11 @@ ROOT = Path(__file__).parent.parent
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_example(path, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(path), run_name="__main__")
-    assert capsys.readouterr().out
+def test_example(path, tmp_path):
+    run = subprocess.run(
+        [sys.executable, path], cwd=tmp_path, capture_output=True, text=True, timeout=900
+    )
+    assert run.returncode == 0 and run.stdout, run.stderr
 
 
 @pytest.mark.parametrize("module", [js, special, plot], ids=lambda module: module.__name__)

@@ -28,7 +28,6 @@ POSITIVE = Domain(_is_positive, "positive and finite")
 NON_NEGATIVE = Domain(lambda x: (x >= 0) & (x < np.inf), "finite and not negative")
 NON_ZERO = Domain(lambda x: _is_positive(abs(x)), "finite and not zero")
 PROBABILITY = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
-NOT_NAN = Domain(lambda x: x == x, "a number or an infinity")
 
 
 class Condition(NamedTuple):

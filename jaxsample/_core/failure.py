@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.experimental import checkify
 
+from jaxsample._core.sharding import following_shards
+
 
 class SamplingError(RuntimeError):
     """A method could not produce valid draws. The message gives the cause and the remedy.
@@ -40,8 +42,7 @@ def require(
     failing element. Call this outside the library's own `jit`, or it could never raise.
     """
     if is_traced(ok):
-        at_failure = {name: _failing_element(jnp, ok, value) for name, value in values.items()}
-        checkify.debug_check(jnp.all(ok), message, **at_failure)
+        following_shards(lambda given: _check_later(message, *given), (ok, values))
     elif not _all(ok):
         known = {
             name: np.nan if is_traced(value) else _failing_element(np, ok, value)
@@ -91,6 +92,12 @@ def has_failures(tree: Any) -> Array:
     """Whether any leaf holds the failure value. Booleans and unsigned integers have none."""
     signed = [leaf for leaf in jax.tree.leaves(tree) if leaf.dtype.kind not in "ub"]
     return jnp.asarray([is_failed(leaf).any() for leaf in signed], bool).any()
+
+
+def _check_later(message: str, ok: Array, values: dict[str, Any]) -> tuple[()]:
+    at_failure = {name: _failing_element(jnp, ok, value) for name, value in values.items()}
+    checkify.debug_check(jnp.all(ok), message, **at_failure)
+    return ()
 
 
 def _all(ok: Any) -> bool:

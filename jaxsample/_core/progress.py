@@ -1,26 +1,14 @@
-"""Progress bars, and the import of optional packages."""
+"""Progress bars."""
 
-import importlib
 from functools import partial
-from types import ModuleType
 from typing import Any
 
 import jax
 from jax import Array
 
+from jaxsample._core.extras import require_extra
+
 _BARS: dict[tuple[str, int], Any] = {}
-
-
-def require_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional package, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.partition(".")[0]
-        raise ImportError(
-            f"This needs {package}. Install it with: pip install {package} "
-            f"(or with the extra, pip install 'jaxsample[{extra}]')."
-        ) from error
 
 
 def new_bar(label: str, total: int) -> Any:

@@ -7,7 +7,7 @@ that the function closes over.
 
 import weakref
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from jax.extend import core
 
 from jaxsample._core.arguments import default_float, working_dtype
 from jaxsample._core.loops import vary_over, varying_axes
+from jaxsample._core.sharding import as_traced
 
 _LEFT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
@@ -26,6 +27,7 @@ class _Program:
     fingerprint: Hashable
     out_tree: Any
     varying: frozenset[Any]
+    mesh: Any
     jaxpr: core.Jaxpr = field(compare=False)
 
 
@@ -39,7 +41,13 @@ class Staged:
 
     def __call__(self, *args: Any) -> Any:
         leaves = vary_over(jax.tree.leaves(args), self.program.varying)
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.closure, *leaves)
+        jaxpr, count = self.program.jaxpr, len(self.closure)
+
+        def run(*inputs: Any) -> Any:
+            return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+
+        variables = [*jaxpr.constvars, *jaxpr.invars]
+        outputs = as_traced(run, self.program.mesh, variables)(*self.closure, *leaves)
         return self.program.out_tree.unflatten(map(jnp.asarray, outputs))
 
     @property
@@ -52,6 +60,22 @@ class Staged:
     def argument_dtype(self) -> np.dtype:
         """The dtype of the first argument."""
         return example_like(self.program.jaxpr.invars[0].aval).dtype
+
+    @property
+    def names_a_mesh(self) -> bool:
+        """Whether the program is tied to a mesh, by its context or by an array that it reads."""
+        jaxpr = self.program.jaxpr
+        return any(not v.aval.sharding.mesh.empty for v in (*jaxpr.constvars, *jaxpr.outvars))
+
+    def given(self, first: Any) -> "Staged":
+        """The function of the remaining arguments."""
+        leaves, jaxpr = jax.tree.leaves(first), self.program.jaxpr
+        jaxpr = jaxpr.replace(
+            constvars=[*jaxpr.constvars, *jaxpr.invars[: len(leaves)]],
+            invars=jaxpr.invars[len(leaves) :],
+            debug_info=jaxpr.debug_info.with_unknown_names(),
+        )
+        return Staged(self.closure + leaves, replace(self.program, jaxpr=jaxpr))
 
     def over(self, x: jax.Array, event_rank: int = 0) -> Any:
         """Apply a function of one point to every point of `x`.
@@ -88,6 +112,10 @@ def stage(name: str, function: Callable[..., Any], *examples: Any, alongside: An
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r:.80}.")
     examples = jax.tree.map(example_like, examples)
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.explicit_axes:
+        whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+        examples = jax.tree.map(lambda leaf: leaf.update(sharding=whole), examples)
     traced, result = _trace(name, function, examples)
     varying = varying_axes((alongside, traced.consts))
     if varying:
@@ -95,7 +123,7 @@ def stage(name: str, function: Callable[..., Any], *examples: Any, alongside: An
         traced, result = _trace(name, function, vary_over(zeros, varying))
     jaxpr, numbers = _hoist_numbers(traced.jaxpr)
     closure = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts] + numbers
-    program = _Program(_fingerprint(jaxpr), jax.tree.structure(result), varying, jaxpr)
+    program = _Program(_fingerprint(jaxpr), jax.tree.structure(result), varying, mesh, jaxpr)
     return Staged(closure, program)
 
 

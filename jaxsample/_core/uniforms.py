@@ -61,7 +61,12 @@ def key_words(key: Array) -> tuple[Array, Array]:
 def child_key(key: Array, number: Any) -> Array:
     """Like `fold_in`, but it fuses, and no key that the caller can derive is the same."""
     words = threefry(*key_words(key), _CHILD_KEYS, jnp.asarray(number).astype(jnp.uint32))
-    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+    return key_from(jnp.stack(words, axis=-1))
+
+
+def key_from(words: Array) -> Array:
+    """The typed key with these two words. A staged function takes words, which have one type."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def element_numbers(shape: Shape) -> Array:

@@ -12,7 +12,7 @@ from jaxsample._core.compiling import compiled
 from jaxsample._core.failure import require_all
 from jaxsample._core.refusal import refuse_by_product, refuse_gradient
 from jaxsample._core.staging import Staged, example, stage
-from jaxsample._core.uniforms import child_key
+from jaxsample._core.uniforms import child_key, key_from
 from jaxsample.methods.chain import ChainInfo, ChainState, Plan
 
 DEFAULT_CHAINS = 4
@@ -96,7 +96,7 @@ def starting_positions(key: Array, initial: Any, num_chains: int, *, keep_intege
     if callable(initial):
 
         def start(words: Array) -> Any:
-            position = initial(jax.random.wrap_key_data(words, impl="threefry2x32"))
+            position = initial(key_from(words))
             return as_position(position, keep_integers=keep_integers)
 
         return _disperse(

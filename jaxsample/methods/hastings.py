@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsample._core.arguments import as_key
 from jaxsample._core.compiling import compiled
 from jaxsample._core.staging import Staged, example, stage, stage_scalar
-from jaxsample._core.uniforms import child_key, element_numbers
+from jaxsample._core.uniforms import child_key, element_numbers, key_from
 from jaxsample.methods.chain import ChainInfo, Kernel, Plan, Walker, block_steps, run_chains
 from jaxsample.methods.chain_setup import (
     DEFAULT_CHAINS,
@@ -58,7 +58,7 @@ def metropolis_hastings(
     point, alongside = one_position(starts), (key, starts)
 
     def move(words: Array, position: Any) -> Any:
-        new = propose(jax.random.wrap_key_data(words, impl="threefry2x32"), position)
+        new = propose(key_from(words), position)
         _check_same_kind(new, position)
         return cast_like(new, position)
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsample._core.arguments import Shape, working_dtype
 from jaxsample._core.roots import neighbour
 from jaxsample._core.staging import Staged, example, stage, stage_on_integers, stage_scalar
-from jaxsample._core.uniforms import key_words
+from jaxsample._core.uniforms import key_from, key_words
 from jaxsample.distributions.base import Distribution
 
 
@@ -49,7 +49,7 @@ class Proposal:
             proposal = proposal._prepared(0, np.float32)
 
         def sample(words: Array) -> Array:
-            return proposal.sample(jax.random.wrap_key_data(words, impl="threefry2x32"), (count,))
+            return proposal.sample(key_from(words), (count,))
 
         sampler = stage("proposal.sample", sample, example(np.uint32, (2,)), alongside=alongside)
         block = sampler.result

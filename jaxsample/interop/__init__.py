@@ -1,0 +1,65 @@
+"""Bridges to NumPyro and ArviZ. Each package is imported when it is first needed."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsample._core.extras import require_extra
+from jaxsample.distributions.base import Distribution, as_distribution
+
+__all__ = ["to_arviz", "to_numpyro"]
+
+
+def to_numpyro(dist: Distribution) -> Any:
+    """`dist` as a NumPyro distribution, for use in a model under NUTS or SVI.
+
+    Its `log_prob` and draws are those of `dist`, and differentiate as they do. It may be built
+    inside the model, from other latent variables. NumPyro samples it within `dist.support`; a
+    multivariate `Transformed` has none, and counts as unconstrained.
+
+    >>> import jaxsample as js
+    >>> from jaxsample.interop import to_numpyro
+    >>> prior = to_numpyro(js.Gamma(2.0))
+    >>> float(prior.log_prob(1.0).round(4)), bool(prior.support(-1.0))
+    (-1.0, False)
+    """
+    require_extra("numpyro", "numpyro")
+    from jaxsample.interop._numpyro import Wrapped
+
+    return Wrapped(as_distribution("dist", dist))
+
+
+def to_arviz(draws: Any, info: Any = None) -> Any:
+    """Chains as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x). Nothing differentiates.
+
+    The variables are named after the keys of `draws`, or "x" for a bare array. `info` adds the log
+    density of each draw, as the sample statistic "lp".
+
+    >>> import jax, jaxsample as js
+    >>> from jaxsample.interop import to_arviz
+    >>> draws, info = js.random_walk_metropolis(jax.random.key(0), lambda x: -x**2, 0.0, 100)
+    >>> to_arviz(draws, info).posterior["x"].shape
+    (4, 100)
+    """
+    arviz = require_extra("arviz", "arviz")
+    posterior = {
+        _name_of(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(draws)
+    }
+    leading = {leaf.shape[:2] for leaf in posterior.values()}
+    if len(leading) != 1 or len(min(leading)) != 2:
+        raise ValueError(
+            "draws must start with the axes (num_chains, num_draws) on every leaf, got "
+            f"{sorted(leading)}. Pass draws and info apart, and draws[None] for a single chain."
+        )
+    groups = {"posterior": posterior}
+    if hasattr(info, "log_density"):
+        groups["sample_stats"] = {"lp": np.asarray(info.log_density)}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups)
+    return arviz.from_dict(groups)
+
+
+def _name_of(path: Any) -> str:
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    return f"x{name}" if not name or name[0].isdigit() else name

@@ -1,100 +1,75 @@
-"""The benchmark's rows: (name, ours, peers). Parameters are traced arguments throughout."""
+"""Rows for 10^6 independent draws: (name, ours, peers). Parameters are traced arguments throughout."""
 
 import functools
 import math
-import time
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 from scipy.stats import sampling
+from tensorflow_probability.substrates import jax as tfp
 
 import jaxsample as js
-
-N = 10**6
-KEY, PHILOX = jax.random.key(0), jax.random.key(0, impl="philox4x32")
-RNG = np.random.default_rng(0)
-
-
-class Compiled:
-    """A jitted call, compiled only if its row is run."""
-
-    def __init__(self, function, *args):
-        self.function, self.args = function, jax.device_put(args)
-
-    def prepare(self):
-        start = time.perf_counter()
-        self.executable = jax.jit(self.function).lower(*self.args).compile()
-        self.compile_seconds = time.perf_counter() - start
-        jax.block_until_ready(self())
-
-    def __call__(self):
-        return self.executable(*self.args)
-
-    def output_bytes(self):
-        return self.executable.memory_analysis().output_size_in_bytes
-
-    def memory_ratio(self):
-        return 1 + self.executable.memory_analysis().temp_size_in_bytes / self.output_bytes()
-
-
-def draws(family, *parameters, shape=N):
-    return Compiled(lambda key, *p: family(*p).sample(key, shape), KEY, *parameters)
-
-
-def with_both_keys(function, *args):
-    return {
-        "jax.random": Compiled(function, KEY, *args),
-        "jax.random Philox": Compiled(function, PHILOX, *args),
-    }
+from benchmarks.harness import KEY, PHILOX, RNG, Compiled, N, draws, with_both_keys
 
 
 def closed_forms():
-    for name, family, theirs, numpy in (
-        (
-            "Normal",
-            lambda s: js.Normal(0, s),
-            jax.random.normal,
-            lambda: RNG.standard_normal(N, np.float32),
-        ),
-        (
-            "Exponential",
-            js.Exponential,
-            jax.random.exponential,
-            lambda: RNG.standard_exponential(N, np.float32),
-        ),
-        ("Laplace", lambda s: js.Laplace(0, s), jax.random.laplace, lambda: RNG.laplace(size=N)),
-        ("Cauchy", lambda s: js.Cauchy(0, s), jax.random.cauchy, lambda: RNG.standard_cauchy(N)),
+    def by_tfp(name):
+        def sample(key, s):
+            parameters = (s,) if name == "Exponential" else (0.0, s)
+            return getattr(tfp.distributions, name)(*parameters).sample(N, seed=key)
+
+        return Compiled(sample, PHILOX, 2.0)
+
+    for name, oracle, numpy in (
+        ("Normal", stats.norm(), lambda: RNG.standard_normal(N, np.float32)),
+        ("Exponential", stats.expon(), lambda: RNG.standard_exponential(N, np.float32)),
+        ("Laplace", stats.laplace(), lambda: RNG.laplace(size=N)),
+        ("Cauchy", stats.cauchy(), lambda: RNG.standard_cauchy(N)),
     ):
-        yield (
-            name,
-            draws(family, 2.0),
-            {"NumPy": numpy, **with_both_keys(lambda key, s, f=theirs: s * f(key, (N,)), 2.0)},
-        )
+        theirs = getattr(jax.random, name.lower())
+        table = sampling.NumericalInversePolynomial(oracle, u_resolution=1e-6, random_state=RNG)
+        peers = with_both_keys(lambda key, s, f=theirs: s * f(key, (N,)), 2.0)
+        peers |= {"NumPy": numpy, "SciPy": lambda t=table: t.rvs(N), "TFP Philox": by_tfp(name)}
+        parameters = (2.0,) if name == "Exponential" else (0.0, 2.0)
+        yield name, draws(getattr(js, name), *parameters), peers
 
 
 def gamma_family():
-    spread = np.float32(RNG.lognormal(size=N))
-    for name, a, shape in (("0.3", 0.3, N), ("2.5", 2.5, N), ("per element", spread, ())):
+    spread, parts = np.float32(RNG.lognormal(size=N)), np.float32([1.5, 2, 3, 4])
+
+    def gamma(a):
+        return RNG.standard_gamma(a, N, np.float32)
+
+    for name, family, theirs, parameters, count, numpy in (
+        ("Gamma, 0.3", js.Gamma, jax.random.gamma, (0.3,), N, gamma),
+        ("Gamma, 2.5", js.Gamma, jax.random.gamma, (2.5,), N, gamma),
+        ("Gamma, per element", js.Gamma, jax.random.gamma, (spread,), N, gamma),
+        ("Beta(2.7, 6.3)", js.Beta, jax.random.beta, (2.7, 6.3), N, lambda *p: RNG.beta(*p, N)),
+        ("StudentT(3)", js.StudentT, jax.random.t, (3.0,), N, lambda df: RNG.standard_t(df, N)),
+        (
+            "Dirichlet, 4 parts",
+            js.Dirichlet,
+            jax.random.dirichlet,
+            (parts,),
+            N // 4,
+            lambda a: RNG.dirichlet(a, N // 4),
+        ),
+    ):
+        peers = {
+            "NumPy": functools.partial(numpy, *parameters),
+            "jax.random": Compiled(
+                lambda key, *p, f=theirs, n=count: f(key, *p, (n,)), KEY, *parameters
+            ),
+        }
         yield (
-            f"Gamma, {name}",
-            draws(js.Gamma, a, shape=shape),
-            {"NumPy": lambda a=a: RNG.standard_gamma(a, N, np.float32)},
+            name,
+            draws(family, *parameters, shape=() if parameters[0] is spread else count),
+            peers,
         )
-    yield "Beta(2.7, 6.3)", draws(js.Beta, 2.7, 6.3), {"NumPy": lambda: RNG.beta(2.7, 6.3, N)}
-    yield "StudentT(3)", draws(js.StudentT, 3.0), {"NumPy": lambda: RNG.standard_t(3, N)}
-    a = np.float32([1.5, 2, 3, 4])
-    yield (
-        "Dirichlet, 4 parts",
-        draws(js.Dirichlet, a, shape=N // 4),
-        {"NumPy": lambda: RNG.dirichlet(a, N // 4)},
-    )
 
     def tfp_total(a, key):
-        from tensorflow_probability.substrates import jax as tfp
-
         return tfp.distributions.Gamma(a, 1.0).sample(N, seed=key).sum()
 
     ours = Compiled(jax.grad(lambda a, key: js.Gamma(a).sample(key, N).sum()), 2.5, KEY)
@@ -172,6 +147,11 @@ def any_density():
         {"SciPy": lambda: table.rvs(N)},
     )
     yield "from_density, set-up", Compiled(ours, 1.0), {"SciPy": lambda: theirs(1.0).ppf(0.5)}
+    yield (
+        "from_density, set-up and draws with the gradient",
+        Compiled(jax.grad(lambda theta, key: jnp.mean(ours(theta).sample(key, N) ** 2)), 1.0, KEY),
+        {},
+    )
     grid = Compiled(
         jax.vmap(lambda key, theta: ours(theta).sample(key, 1000)),
         jax.random.split(KEY, 1000),
@@ -229,56 +209,3 @@ def rejection():
     yield "Ratio of uniforms, with the box search", ratio, {"SciPy": lambda: theirs.rvs(N)}
     search = Compiled(lambda p: js.envelope_bound(lambda x: p * jnp.log(x), js.Uniform()), 2.0)
     yield "envelope_bound", search, {"our 10^6 draws": ours(2.0, N)}
-
-
-def chains():
-    def ours(key, s, method, start, count, **options):
-        return method(
-            key, lambda x: -s * x * x, start, N // count, num_chains=count, num_warmup=0, **options
-        )[0]
-
-    def theirs(key, s, make, count):
-        kernel = make(lambda x: -s * x * x)
-
-        def step(state, keys):
-            state = jax.vmap(kernel.step)(keys, state)[0]
-            return state, state.position
-
-        return jax.lax.scan(
-            step,
-            jax.vmap(kernel.init)(jnp.zeros(count)),
-            jax.random.split(key, (N // count, count)),
-        )[1]
-
-    def independent(log_density):
-        return blackjax.irmh(
-            log_density, jax.random.normal, lambda new, old: -0.5 * old.position**2
-        )
-
-    def walk(log_density):
-        return blackjax.additive_step_random_walk.normal_random_walk(log_density, 1.7)
-
-    for name, options, make in (
-        (
-            "Independence chain",
-            {"method": js.independence_metropolis, "start": js.Normal()},
-            independent,
-        ),
-        ("Random walk", {"method": js.random_walk_metropolis, "start": 0.0, "scale": 1.7}, walk),
-    ):
-        for count in (1, 1000):
-            peer = Compiled(functools.partial(theirs, make=make, count=count), PHILOX, 1.0)
-            yield (
-                f"{name}, 10^6 steps in {count}",
-                Compiled(functools.partial(ours, count=count, **options), KEY, 1.0),
-                {"BlackJAX Philox": peer},
-            )
-
-
-def rows():
-    yield from closed_forms()
-    yield from rejection()
-    yield from chains()
-    yield from discrete()
-    yield from gamma_family()
-    yield from any_density()

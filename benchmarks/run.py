@@ -3,58 +3,64 @@
 Usage: python -m benchmarks.run [text that a row's name must contain ...]
 """
 
-import statistics
+import itertools
 import sys
-import time
 
 import jax
 
-from benchmarks.rows import Compiled, rows
-
-ROUNDS = 41
-SECONDS_A_ROW = 1.5
+from benchmarks import chains, rows, usage
+from benchmarks.harness import Compiled, medians
 
 
-def seconds(call):
-    start = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - start
+def all_rows():
+    return itertools.chain(
+        rows.closed_forms(),
+        rows.rejection(),
+        chains.steps(),
+        rows.discrete(),
+        rows.gamma_family(),
+        rows.any_density(),
+        usage.small_draws(),
+        usage.eager_calls(),
+        usage.large_draws(),
+        usage.double_precision(),
+    )
 
 
-def medians(calls):
-    """Take turns, so that a slow spell of the machine hits all alike."""
-    times, start = {name: [] for name in calls}, time.perf_counter()
-    for count in range(ROUNDS):
-        if count >= 3 and time.perf_counter() - start > SECONDS_A_ROW:
-            break
-        for name, call in calls.items():
-            times[name].append(seconds(call))
-    return {name: statistics.median(values) for name, values in times.items()}
+def costs(ours, peers):
+    """The cells for compile time and memory."""
+    if not isinstance(ours, Compiled):
+        return "", ""
+    theirs = getattr(peers.get("jax.random"), "compile_seconds", None)
+    seconds = f"{ours.compile_seconds:.1f}" + (f" ({theirs:.1f})" if theirs else "")
+    return seconds, f"{ours.memory_ratio():.1f}" if ours.output_bytes() > 10**5 else ""
 
 
 def main(wanted):
+    def is_wanted(name):
+        return not wanted or any(text in name for text in wanted)
+
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}\n")
-    print(
-        "| Row | Ours, ms | Compile, s | Memory / output | Peer time / ours "
-        "|\n|---|--:|--:|--:|---|"
-    )
-    for name, ours, peers in rows():
-        if wanted and not any(text in name for text in wanted):
-            continue
-        calls = {"ours": ours, **peers}
-        for call in calls.values():
-            if isinstance(call, Compiled):
-                call.prepare()
-        times = medians(calls)
-        own = times.pop("ours")
-        ratios = ", ".join(
-            f"{peer} {times[peer] / own:.1f}x" for peer in sorted(times, key=times.get)
-        )
-        memory = f"{ours.memory_ratio():.1f}" if ours.output_bytes() > 10**5 else ""
-        print(
-            f"| {name} | {1e3 * own:.2f} | {ours.compile_seconds:.1f} | {memory} | {ratios} |",
-            flush=True,
-        )
+    print("| Row | Ours, ms | Compile, s | Memory / output | Peer time / ours |")
+    print("|---|--:|--:|--:|---|")
+    for name, ours, peers in all_rows():
+        if is_wanted(name):
+            times = medians({"ours": ours, **peers})
+            own = times.pop("ours")
+            ratios = ", ".join(f"{p} {times[p] / own:.1f}x" for p in sorted(times, key=times.get))
+            print(
+                "|",
+                " | ".join([name, f"{1e3 * own:.1f}", *costs(ours, peers), ratios]),
+                "|",
+                flush=True,
+            )
+    if is_wanted("Effective draws"):
+        print("\n| Effective draws a second | Ours | BlackJAX's random walk | NumPyro's NUTS |")
+        print("|---|--:|--:|--:|")
+        for name, rates in chains.effective_rates():
+            print(
+                f"| {name} |", " | ".join(f"{round(rate, -2):,.0f}" for rate in rates.values()), "|"
+            )
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ knot gets a distant anchor, which makes it linear.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -119,15 +120,20 @@ def fit(t: Array, values: Array, is_line: Array) -> Array:
     Rounding moves x off the Gauss nodes, so the values are first carried back to them.
     """
     order = t.shape[0]
-    ideal = gauss_legendre(order)[0].astype(t.dtype)
-    is_other = ~np.eye(order, dtype=bool)[None, :, :, None]
-    factors = (ideal[:, None, None, None] - t[None, None]) / (t[None, :, None] - t[None, None])
-    lagrange = jnp.where(is_other, factors, 1).prod(2)
-    at_ideal = (lagrange * values[None]).sum(1)
-    both = jnp.dot(
-        np.concatenate(_fitting_matrices(order)).astype(t.dtype), at_ideal, precision="highest"
+    ideal, row = gauss_legendre(order)[0].astype(t.dtype)[:, None], np.arange(order)[:, None]
+    # Lagrange's formula, unrolled: XLA does not vectorise a reduction over so short an axis.
+    weights = values / math.prod(jnp.where(row == j, 1, t - t[j, None]) for j in range(order))
+    at_ideal: Any = 0
+    product: Any = 1
+    for j in range(order):
+        gap = ideal - t[j, None]
+        at_ideal, product = at_ideal * gap + weights[j, None] * product, product * gap
+    curve, line = (matrix.astype(t.dtype) for matrix in _fitting_matrices(order))
+    terms = (
+        jnp.where(is_line[None], line[:, j, None], curve[:, j, None]) * at_ideal[j, None]
+        for j in range(order)
     )
-    return jnp.where(is_line[None], both[order:], both[:order])
+    return functools.reduce(jnp.add, terms)
 
 
 class Profile(NamedTuple):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxsample._core.cells import CAP_STRETCH, LEAST_POWER, Frame, Profile, arm_of, fit, order_of
 from jaxsample._core.elementary import clip
 from jaxsample._core.gradients import implicit
-from jaxsample._core.mesh import MAX_DEPTH, Mesh, depths
+from jaxsample._core.mesh import MAX_DEPTH, Mesh, depths, heaviest_cell
 from jaxsample._core.quadrature import gauss_legendre
 from jaxsample._core.tables import count_leading, locate_tails, lookup, running_total
 
@@ -160,7 +160,7 @@ def tabulate(
     is_used = (
         (cells.log_mass > -jnp.inf) & (depths(cells) < 2 * MAX_DEPTH) & ~(is_rough & frame.is_cap)
     )
-    heaviest = jnp.argmax(cells.log_mass)
+    heaviest = heaviest_cell(cells)
     # Empty cells borrow the heaviest one's geometry, so that nothing in them is NaN.
     left, right, top = (
         jnp.where(is_used, part, part[heaviest]) for part in (cells.left, cells.right, cells.top)

@@ -1,5 +1,6 @@
 """Elementary functions that JAX lacks, or evaluates too slowly for a sampler."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -24,10 +25,38 @@ def sin_pi(x: Array) -> Array:
     return x * polynomial(taylor, x * x)
 
 
+def fast_log(x: Array) -> Array:
+    """log(x). On the CPU `jnp.log` of a float64 is a scalar call, which stalls its whole kernel."""
+    return _log_by_series(x) if x.dtype == np.float64 else jnp.log(x)
+
+
+@functools.cache
+def _deficit_coefficients() -> list[float]:
+    """(r - log(1 + r)) / r^2 for sqrt(1/2) <= 1 + r <= sqrt(2): its Taylor series, economised."""
+    taylor = np.polynomial.Polynomial([(-1) ** k / (k + 2) for k in range(48)])
+    series = taylor.convert([0.5**0.5 - 1, 2**0.5 - 1], np.polynomial.Chebyshev).truncate(21)
+    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+@jax.custom_jvp
+def _log_by_series(x: Array) -> Array:
+    # x = m 2^e with m between sqrt(1/2) and sqrt(2). A division would split the kernel.
+    bits = lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    r = lax.bitcast_convert_type(bits - (exponent << 52), np.float64) - 1
+    deficit = r * r * polynomial(_deficit_coefficients(), r)
+    value = exponent.astype(np.int32) * math.log(2) + (r - deficit)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, edge)
+
+
+_log_by_series.defjvps(lambda dx, _, x: dx / x)
+
+
 def log_from_tails(u: Array, complement: Array) -> Array:
     """log(u), as accurate near u = 1 as `complement` = 1 - u is, from a single logarithm."""
     # Near one, u is 1 - complement rounded; the second term puts back what rounding took.
-    return jnp.log(u) + jnp.where(u > 0.5, (1 - u) - complement, 0) * (1 + complement)
+    return fast_log(u) + jnp.where(u > 0.5, (1 - u) - complement, 0) * (1 + complement)
 
 
 def log1mexp(x: Array) -> Array:

@@ -1,5 +1,6 @@
 """The one way to report failure: raise when the values are known, else NaN and a checkify check."""
 
+import contextlib
 from collections.abc import Mapping
 from string import Formatter
 from typing import Any
@@ -31,6 +32,11 @@ class SamplingError(RuntimeError):
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def at_once_if_known(*trees: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which work on untraced values is done now, even inside `jit`."""
+    return contextlib.nullcontext() if is_traced(trees) else jax.core.eval_context()
 
 
 def require(

@@ -90,3 +90,18 @@ def pointwise(function: Callable[..., Any]) -> Callable[..., Any]:
 def with_derivative_of(model: Callable[[Any], Array], value: Array, parameters: Any) -> Array:
     """Return `value`, with the derivatives of `model(parameters)`, which runs only if asked for."""
     return implicit(lambda _, p: -model(p), value, parameters, lambda x, _: jnp.ones_like(x))
+
+
+def with_velocity(velocity: Elementwise, x: Array, parameter: Array) -> Array:
+    """`implicit` where dx / d parameter is known as a differentiable formula."""
+
+    @jax.custom_jvp
+    def level(x: Array, parameter: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    @level.defjvp
+    def change(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        x = primals[0]
+        return jnp.zeros_like(x), -velocity(*primals) * jnp.broadcast_to(tangents[1], x.shape)
+
+    return implicit(level, x, parameter, lambda x, _: jnp.ones_like(x))

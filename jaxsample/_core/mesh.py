@@ -10,7 +10,9 @@ from jax.scipy.special import logsumexp
 
 from jaxsample._core.assessment import Verdict, assess
 from jaxsample._core.loops import bounded_while
+from jaxsample._core.roots import to_rank
 from jaxsample._core.survey import Survey, finite_or_nothing, furthest_probe, nearest_probe
+from jaxsample._core.tables import first_true
 
 # A log density this far below that of the bulk is not tabulated.
 MAX_DEPTH = 1e8
@@ -34,9 +36,14 @@ def least_size(knot_count: int) -> int:
     return 96 + 2 * knot_count
 
 
+def heaviest_cell(cells: Verdict) -> Array:
+    """The number of the cell with the most mass."""
+    return first_true(cells.log_mass == cells.log_mass.max())
+
+
 def depths(cells: Verdict) -> Array:
     """How far each cell's log density lies below that of the heaviest cell."""
-    return cells.top[jnp.argmax(cells.log_mass)] - cells.top
+    return cells.top[heaviest_cell(cells)] - cells.top
 
 
 def build_mesh(
@@ -73,7 +80,7 @@ def build_mesh(
 
     start = jnp.stack(first), jnp.sum(left < right, dtype=np.int32), jnp.asarray(True)
     table = bounded_while(lambda state: state[2], split, start, size)[0]
-    return Mesh(Verdict(*table[:, jnp.argsort(table[0])]), is_singular)
+    return Mesh(Verdict(*table[:, jnp.argsort(to_rank(table[0]))]), is_singular)
 
 
 def _urgency(cells: Verdict, used: Array, tolerance: float) -> Array:
@@ -95,7 +102,7 @@ def _urgency(cells: Verdict, used: Array, tolerance: float) -> Array:
     urgency = jnp.where(
         threat > 0,
         jnp.minimum(threat, 1e30),
-        jnp.where(is_wanted & has_room, -jnp.log1p(jnp.minimum(depth, MAX_DEPTH)), -jnp.inf),
+        jnp.where(is_wanted & has_room, -jnp.minimum(depth, MAX_DEPTH), -jnp.inf),
     )
     urgency = jnp.where(cells.log_excess == jnp.inf, jnp.inf, urgency)
     return jnp.where(cells.cut > cells.left, urgency, -jnp.inf).astype(np.float32)

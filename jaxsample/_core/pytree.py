@@ -7,14 +7,16 @@ import jax
 _SEALED = "_sealed"
 
 
-class _SealAfterInit(type):
+class SealAfterInit(type):
+    """Makes an instance immutable once its `__init__` has returned."""
+
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__call__(*args, **kwargs)
         object.__setattr__(instance, _SEALED, True)
         return instance
 
 
-class Pytree(metaclass=_SealAfterInit):
+class Pytree(metaclass=SealAfterInit):
     """Attributes set in `__init__` are the children, except those named in `static_fields`.
 
     Unflattening does not run `__init__`, so checks and tables are not redone.

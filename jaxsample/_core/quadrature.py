@@ -46,10 +46,15 @@ def decay_depth(dtype: Any) -> float:
     return 33.0 if dtype == np.float64 else 15.5
 
 
+def decay_rule(dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The rule that resolves a smooth fall to `decay_depth`."""
+    return gauss_legendre(28 if dtype == np.float64 else 14)
+
+
 def integrate_decay(fall: Callable[[Array], Array], reach: Array) -> Array:
     """The integral of exp(-fall(t)) over t > 0, where the smooth `fall` reaches `decay_depth`."""
     reach = lax.stop_gradient(reach)
-    rule = gauss_legendre(28 if reach.dtype == np.float64 else 14)
+    rule = decay_rule(reach.dtype)
     return reach * weighted_sum(lambda node: jnp.exp(-fall(node * reach)), rule, reach)
 
 

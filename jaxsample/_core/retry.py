@@ -21,7 +21,7 @@ from jaxsample._core.uniforms import Uniforms, child_key
 
 _GROUP = 32  # elements whose flags share one word
 _MAX_ROUNDS = 4096  # ample for a whole group at an acceptance rate of 1/10
-_MAX_BLOCK = 2**16  # proposals in a round: wide enough for a GPU, small enough for a CPU cache
+_MAX_BLOCK = 2**17  # proposals in a round: wide enough for a GPU, small enough for a CPU cache
 _GRACE_DRAWS = 32  # `collect` gives up once it is this many draws behind its budget
 
 
@@ -44,8 +44,8 @@ def redraw(
     def first() -> Array:
         return attempt(Uniforms.of_shape(key, shape), _parameters_at(parameters, shape, None))
 
-    # Fused with the flattening in `mend`, a kernel over several axes would not vectorise.
-    return mend(unfused(first) if len(shape) > 1 else first(), retry)
+    # Fused with the flattening and packing in `mend`, the kernel would not vectorise.
+    return mend(unfused(first) if math.prod(shape) > _GROUP else first(), retry)
 
 
 def mend(draws: Array, retry: Callable[[Array, Array], Array], *, once: bool = False) -> Array:

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxsample._core.loops import fold, settled_carry
 from jaxsample._core.roots import spacing
+from jaxsample._core.tables import first_true
 
 _PEAKS_PER_PASS = 8
 _PASSES = 3
@@ -67,6 +68,7 @@ class Survey(NamedTuple):
     peaks: Array
     heights: Array
     bulk: Array  # (low, high) around nearly all of the mass that was seen
+    is_crowded: Array  # there may be more local maxima among the probes than `peaks` holds
 
     @property
     def summit(self) -> Array:
@@ -102,19 +104,16 @@ def survey(function: Callable[[Array], Any], knots: Array, *, has_density: bool 
             jnp.minimum(bulk[1] + margin, knots[-1]),
         )
         along = (lax.iota(x.dtype, x.size) + 0.5) / x.size
-        return (low * (1 - along) + high * along, bulk), (
-            x,
-            values,
-            _brackets(x, finite_or_nothing(values)),
-        )
+        seen = x, values, *_brackets(x, finite_or_nothing(values))
+        return (low * (1 - along) + high * along, bulk), seen
 
     first = ladder(knots)
     # If nothing shows at first, look where most densities live.
     start = first, jnp.clip(jnp.asarray([-100, 100], knots.dtype), first[0], first[-1])
     start = settled_carry(lambda carry: scan_once(carry, None)[0], start)
-    (_, bulk), (points, values, brackets) = lax.scan(scan_once, start, length=_PASSES)
+    (_, bulk), (points, values, brackets, is_full) = lax.scan(scan_once, start, length=_PASSES)
     peaks, heights = _zoom(lambda x: finite_or_nothing(evaluate(x)[0]), brackets.reshape(-1, 3))
-    return Survey(points, values, peaks, heights, bulk)
+    return Survey(points, values, peaks, heights, bulk, is_full.any())
 
 
 def finite_or_nothing(values: Array) -> Array:
@@ -143,18 +142,23 @@ def _bulk(x: Array, density: Array, fallback: Array) -> Array:
     return jnp.where(ends > -jnp.inf, ends * jnp.asarray([-1, 1], x.dtype), fallback)
 
 
-def _brackets(x: Array, values: Array) -> Array:
-    """(left, middle, right) around the most promising local maxima, and the highest probe."""
+def _brackets(x: Array, values: Array) -> tuple[Array, Array]:
+    """(left, middle, right) around the highest probe and the most promising local maxima.
+
+    Also whether those took every place.
+    """
     before, after = _neighbours(values)
     drop = values - jnp.minimum(before, after)
     is_distinct = drop > 16 * jnp.finfo(x.dtype).eps * (1 + abs(values))
     is_peak = (values >= before) & (values >= after) & is_distinct
     # Between probes, a concave peak rises by less than it drops to a neighbour.
-    promise = jnp.clip(values + jnp.where(drop < jnp.inf, drop, 0) - values.max(), -1e38, 1e38)
+    top = values.max()
+    promise = jnp.clip(values + jnp.where(drop < jnp.inf, drop, 0) - top, -1e38, 1e38)
     best = lax.top_k(jnp.where(is_peak, promise, -jnp.inf).astype(np.float32), _PEAKS_PER_PASS - 1)
-    highest = jnp.argmax(values)
+    highest = first_true(values == top)
     index = jnp.append(jnp.where(best[0] > -jnp.inf, best[1], highest), highest)
-    return x[jnp.clip(index[:, None] + np.arange(-1, 2)[None, :], 0, x.size - 1)]
+    around = jnp.clip(index[:, None] + np.arange(-1, 2)[None, :], 0, x.size - 1)
+    return x[around], (best[0] > -jnp.inf).all()
 
 
 def _zoom(evaluate: Callable[[Array], Array], brackets: Array) -> tuple[Array, Array]:

@@ -23,6 +23,12 @@ def lookup(table: Array, index: Array) -> Array:
     return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def first_true(flags: Array) -> Array:
+    """The index of the first true flag along the last axis. Unlike `argmax`, it vectorises."""
+    index = lax.broadcasted_iota(np.int32, flags.shape, flags.ndim - 1)
+    return jnp.where(flags, index, flags.shape[-1] - 1).min(-1)
+
+
 def count_leading(holds: Callable[[Array], Array], length: int, like: Array) -> Array:
     """How many of the indices 0 .. length - 1 satisfy `holds`, which a prefix of them does."""
 

@@ -25,6 +25,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _TOP_BIT = np.uint32(2**31)
 _CHILD_KEYS = np.uint32(2**32 - 1)
+_GOLDEN = np.uint32(0x9E3779B9)
 _USES_PER_ATTEMPT = 2**8
 
 
@@ -99,6 +100,15 @@ class Uniforms:
             raise OverflowError(f"An attempt can take at most {_USES_PER_ATTEMPT} uniforms.")
         self._uses += 1
         return threefry(*self._key, self._base + np.uint32(self._uses - 1), self._elements)
+
+    def word_pairs(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """Two uniform 64-bit numbers from one hash, for a proposal and its acceptance test.
+
+        Their leading words are independent. Each takes its trailing word from the other, times the
+        golden ratio, which spreads the 2^64 pairs evenly over the square, as a lattice rule does.
+        """
+        first, second = self.words()
+        return (first, second * _GOLDEN), (second, first * _GOLDEN)
 
     def tails(self, dtype: Any) -> tuple[Array, Array]:
         """(u, 1 - u), each resolved down to 2^-65. Only the larger one can round to 1."""

@@ -17,7 +17,7 @@ from jaxsample._core.elementary import leading_bits
 from jaxsample._core.failure import failure_value
 from jaxsample._core.loops import only_if
 from jaxsample._core.retry import redraw
-from jaxsample._core.uniforms import Uniforms, child_key, fraction
+from jaxsample._core.uniforms import Uniforms, child_key, fraction, tails_from_words
 from jaxsample.special.normal import normal_inverse
 
 SMALL_MEAN = 10
@@ -116,12 +116,13 @@ class Hat(NamedTuple):
 def _attempt(uniforms: Uniforms, law: CountLaw) -> Array:
     hat, mean = Hat.of(law), law.split_mean()
     dtype, integer = mean.part.dtype, mean.whole.dtype
-    z = normal_inverse(*uniforms.tails(dtype))
-    high, low = uniforms.words()
-    digit_mask = hat.block.astype(np.uint32) - 1
+    proposal, test = uniforms.word_pairs()
+    z = normal_inverse(*tails_from_words(*proposal, dtype))
+    # The last bits of the test's leading word, which move it by less than 2^-23.
+    digits = test[0] & (hat.block.astype(np.uint32) - 1)
     offset = jnp.floor((mean.part + hat.offset(z)) / hat.block) * hat.block
-    k = mean.whole + offset.astype(integer) + (low & digit_mask).astype(integer)
+    k = mean.whole + offset.astype(integer) + digits.astype(integer)
     is_possible = (k >= 0) & (k <= law.last())
-    is_accepted = is_possible & (fraction(high, low & ~digit_mask, dtype) < hat.chance(law, z, k))
+    is_accepted = is_possible & (fraction(*test, dtype) < hat.chance(law, z, k))
     k = jnp.where(is_accepted, k, failure_value(integer))
     return jnp.where(law.moments()[0] < SMALL_MEAN, 0, k)

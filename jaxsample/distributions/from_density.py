@@ -22,6 +22,7 @@ from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import all_of
 from jaxsample._core.density_table import DensityTable, tabulate
 from jaxsample._core.failure import mark_failed, require_all
+from jaxsample._core.loops import only_if
 from jaxsample._core.mesh import Mesh, build_mesh, least_size
 from jaxsample._core.quadrature import log_tails_past_underflow
 from jaxsample._core.roots import spacing
@@ -208,7 +209,11 @@ def _audit(
     )
     error = model_error + rounded.max() + jnp.finfo(knots.dtype).eps
 
-    bad, is_nan, is_harmless = _worst_bad_point(table, found, knots, tolerance)
+    bad, is_nan, is_harmless = only_if(
+        ~(found.values < jnp.inf),
+        lambda: _worst_bad_point(table, found, knots, tolerance),
+        (knots[0], jnp.asarray(True), jnp.asarray(True)),
+    )
     is_harmless &= logsumexp(cells.log_lost) - log_total < math.log(tolerance) + 2
     has_mass = log_total > -jnp.inf
     is_harmless = jnp.where(has_mass, is_harmless, (found.values < jnp.inf).all())
@@ -236,13 +241,20 @@ def _missed_mass(
 ) -> tuple[Array, Array]:
     """Mass that the search saw well above anything in the cell around it, and where."""
     cells = mesh.cells
-    index = count_leading(
-        lambda i: lookup(cells.right, i) < found.points, cells.right.size - 1, found.points
-    )
-    values = finite_or_nothing(found.values)
-    is_missed = values > lookup(jnp.where(is_cap, jnp.inf, cells.top + 1), index)
-    mass = jnp.where(is_missed, jnp.exp(values + found.log_spacings() - log_normalizer), 0)
-    return mass.sum(-1).max(), found.points.ravel()[jnp.argmax(mass)]
+
+    def is_missed(x: Array, values: Array) -> Array:
+        index = count_leading(lambda i: lookup(cells.right, i) < x, cells.right.size - 1, x)
+        return values > lookup(jnp.where(is_cap, jnp.inf, cells.top + 1), index)
+
+    def measure() -> tuple[Array, Array]:
+        values = finite_or_nothing(found.values)
+        mass = jnp.exp(values + found.log_spacings() - log_normalizer)
+        mass = jnp.where(is_missed(found.points, values), mass, 0)
+        return mass.sum(-1).max(), found.points.ravel()[jnp.argmax(mass)]
+
+    # A probe above both ends of its cell shares that cell with a local maximum.
+    is_possible = found.is_crowded | is_missed(found.peaks, found.heights).any()
+    return only_if(is_possible, measure, (jnp.zeros_like(log_normalizer),) * 2)
 
 
 def _worst_bad_point(

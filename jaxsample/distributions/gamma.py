@@ -9,23 +9,23 @@ from jax import Array, lax
 
 from jaxsample._core.arguments import Numeric, Shape, ShapeLike, as_key, as_shape
 from jaxsample._core.conditions import POSITIVE
-from jaxsample._core.elementary import log_from_tails, polynomial, scaled_exp, times_log
+from jaxsample._core.elementary import fast_log, log_from_tails, polynomial, scaled_exp, times_log
 from jaxsample._core.gradients import with_derivative_of
 from jaxsample._core.loops import only_if
 from jaxsample._core.retry import redraw
-from jaxsample._core.uniforms import Uniforms, child_key
+from jaxsample._core.uniforms import Uniforms, child_key, fraction, tails_from_words
 from jaxsample.distributions.univariate import Univariate
 from jaxsample.special.incomplete_gamma import (
     gamma_quantile,
-    gamma_tail_at,
     gamma_tail_of,
     gamma_unit,
     log_gamma_kernel,
     log_moving_with,
+    moving_log_draw,
 )
 from jaxsample.special.log_gamma import log_gamma_1p
 from jaxsample.special.normal import normal_inverse
-from jaxsample.special.tail import Tail, moving_with, usable
+from jaxsample.special.tail import Tail, usable
 
 
 class GammaDraws(NamedTuple):
@@ -53,15 +53,16 @@ class GammaDraws(NamedTuple):
 def _marsaglia_tsang(uniforms: Uniforms, a: Array) -> Array:
     """One attempt at d (1 + w)^3, with w = Z / sqrt(9 d) (Marsaglia and Tsang 2000)."""
     d = a - 1 / 3
-    w = normal_inverse(*uniforms.tails(a.dtype)) * (lax.rsqrt(d) / 3)
+    proposal, test = uniforms.word_pairs()
+    w = normal_inverse(*tails_from_words(*proposal, a.dtype)) * (lax.rsqrt(d) / 3)
     # The log acceptance chance is 3 d times what log(1 + w) has beyond its cubic Taylor polynomial.
     # The usual form loses every digit at large d.
     terms = 24 if a.dtype == np.float64 else 8
     series = (w * w) ** 2 * polynomial([(-1) ** (k + 1) / (k + 4) for k in range(terms)], w)
     is_near = abs(w) < 0.25
-    remainder = jnp.where(is_near, series, jnp.log(1 + w) - w * (1 - w * (0.5 - w * (1 / 3))))
+    remainder = jnp.where(is_near, series, fast_log(1 + w) - w * (1 - w * (0.5 - w * (1 / 3))))
     value = jnp.where(is_near, d + d * (w * (3 + w * (3 + w))), d * (1 + w) ** 3)
-    return jnp.where(uniforms.uniform(a.dtype) < jnp.exp(d * (3 * remainder)), value, jnp.nan)
+    return jnp.where(fraction(*test, a.dtype) <= jnp.exp(d * (3 * remainder)), value, jnp.nan)
 
 
 class _GammaLaw(Univariate):
@@ -154,7 +155,7 @@ class Gamma(_GammaLaw):
 
     def _sample_log(self, key: Array, shape: Shape) -> Array:
         a = self.concentration
-        s = moving_with(gamma_tail_at, GammaDraws.of(key, a, shape).standard_log(a), (a,))
+        s = moving_log_draw(GammaDraws.of(key, a, shape).standard_log(a), a)
         return s + (jnp.log(gamma_unit(a)) - jnp.log(self.rate))
 
 

@@ -10,7 +10,14 @@ from jax import Array
 
 from jaxsample._core.arguments import Numeric
 from jaxsample._core.conditions import FINITE, POSITIVE
-from jaxsample._core.elementary import log1p_square, log_from_tails, safe_exp, sided, sin_pi
+from jaxsample._core.elementary import (
+    fast_log,
+    log1p_square,
+    log_from_tails,
+    safe_exp,
+    sided,
+    sin_pi,
+)
 from jaxsample.distributions.hazard import log_tails_at_log_hazard, tails_at_log_hazard
 from jaxsample.distributions.univariate import Univariate
 
@@ -85,7 +92,7 @@ class Laplace(LocationScale):
         return sided(z < 0, smaller, jnp.log1p(-jnp.exp(smaller)))
 
     def _standard_inverse(self, u: Array, v: Array) -> Array:
-        return jnp.where(u < v, 1, -1) * jnp.log(2 * jnp.where(u < v, u, v))
+        return jnp.where(u < v, 1, -1) * fast_log(2 * jnp.where(u < v, u, v))
 
 
 class Cauchy(LocationScale):
@@ -135,7 +142,7 @@ class Logistic(LocationScale):
         return jax.nn.log_sigmoid(z), jax.nn.log_sigmoid(-z)
 
     def _standard_inverse(self, u: Array, v: Array) -> Array:
-        return jnp.log(u / v)
+        return fast_log(u / v)
 
 
 class Gumbel(LocationScale):
@@ -160,4 +167,4 @@ class Gumbel(LocationScale):
         return log_tails_at_log_hazard(-z)[::-1]
 
     def _standard_inverse(self, u: Array, v: Array) -> Array:
-        return -jnp.log(-log_from_tails(u, v))
+        return -fast_log(-log_from_tails(u, v))

@@ -1,8 +1,7 @@
 """Any univariate distribution, conditioned on an interval."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +18,13 @@ from jaxsample._core.arguments import (
     on_device,
     on_host,
 )
-from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import Condition, all_of, enforce, in_order
-from jaxsample._core.elementary import clip, log1mexp, safe_log
+from jaxsample._core.elementary import clip, safe_log
+from jaxsample._core.failure import at_once_if_known
 from jaxsample._core.gradients import implicit
 from jaxsample._core.loops import only_if
 from jaxsample._core.quadrature import gauss_legendre, weighted_sum
+from jaxsample._core.retry import mend
 from jaxsample._core.roots import find_root, neighbour
 from jaxsample._core.uniforms import LEAST_UNIFORM, Uniforms
 from jaxsample.distributions.base import Distribution, NotAvailableError, as_distribution
@@ -32,21 +32,15 @@ from jaxsample.distributions.builtin import Builtin, with_batch_rank
 from jaxsample.distributions.discrete import Discrete, floor_to
 from jaxsample.distributions.numerical import moments_from_tails
 from jaxsample.distributions.univariate import Univariate
-
-# An interval with less than this share of its tail is integrated, not found by subtraction.
-_NARROW = 1 / 8
-_SUMMED_COUNTS = 64
-
-LogTails = tuple[Array, Array]
-
-
-class _Window(NamedTuple):
-    """The bounds inside the support, and the base distribution's log tails just outside them."""
-
-    low: Array
-    high: Array
-    start: LogTails
-    end: LogTails
+from jaxsample.distributions.window import (
+    SUMMED_COUNTS,
+    LogTails,
+    Window,
+    inspect_window,
+    log_between,
+    log_targets,
+    underflows,
+)
 
 
 class Truncated(Univariate):
@@ -66,6 +60,7 @@ class Truncated(Univariate):
     low: Array
     high: Array
     _is_narrow: Array
+    _needs_solver: Array
     _is_valid: Array
 
     def __new__(cls, dist: Any = None, *args: Any, **kwargs: Any) -> "Truncated":
@@ -92,7 +87,9 @@ class Truncated(Univariate):
             on_device(low, shape),
             on_device(high, shape),
         )
-        self._is_narrow, has_mass, is_resolved = _inspect(self)
+        # Known values stay known inside jit, so they are checked at once and `_draw` can use them.
+        with at_once_if_known(self):
+            self._is_narrow, self._needs_solver, has_mass, is_resolved = inspect_window(self)
         bounds = {"low": self.low, "high": self.high}
         interval = "the interval from low={low:.7g} to high={high:.7g}"
         empty = f"{interval} is empty: dist has no mass there, or too little to compute."
@@ -102,7 +99,8 @@ class Truncated(Univariate):
             "Use from_density(dist.log_prob, low, high), or from_pmf, instead."
         )
         conditions = [Condition(has_mass, empty, bounds), Condition(is_resolved, lost, bounds)]
-        self._is_valid = all_of([is_ordered, *enforce("Truncated", conditions)])
+        with at_once_if_known(self):
+            self._is_valid = all_of([is_ordered, *enforce("Truncated", conditions)])
 
     @property
     def batch_shape(self) -> Shape:
@@ -138,11 +136,11 @@ class Truncated(Univariate):
             self.high <= last, self.high, last
         )
 
-    def _window(self) -> _Window:
+    def _window(self) -> Window:
         low, high = self._support()
         bounds = jnp.stack([neighbour(low, -1) if self._has_atoms else low, high])
         cdf, sf = self.dist._log_cdf_and_sf(bounds)
-        return _Window(low, high, (cdf[0], sf[0]), (cdf[1], sf[1]))
+        return Window(low, high, (cdf[0], sf[0]), (cdf[1], sf[1]))
 
     def _interior(self) -> Array:
         low, high = self._support()
@@ -172,9 +170,7 @@ class Truncated(Univariate):
 
     def _log_mass(self, start: Array, end: Array, before: LogTails, after: LogTails) -> Array:
         mass, reference = self._narrow_mass(start, end)
-        return jnp.where(
-            self._is_narrow, safe_log(mass) + reference, _log_between(before, after)[0]
-        )
+        return jnp.where(self._is_narrow, safe_log(mass) + reference, log_between(before, after)[0])
 
     def _log_prob(self, x: Array) -> Array:
         return self.dist.log_prob(x) - self._log_mass(*self._window())
@@ -198,7 +194,7 @@ class Truncated(Univariate):
     def _miss(self, x: Array, u: Array, v: Array) -> Array:
         """Rises through zero at the quantile."""
         window = self._window()
-        (cdf, sf), (lower, upper) = self.dist._log_cdf_and_sf(x), _log_targets(window, u, v)
+        (cdf, sf), (lower, upper) = self.dist._log_cdf_and_sf(x), log_targets(window, u, v)
         in_logs = jnp.where(lower <= upper, 1, -1) * (
             jnp.where(lower <= upper, cdf, sf) - jnp.where(lower <= upper, lower, upper)
         )
@@ -209,12 +205,12 @@ class Truncated(Univariate):
         share = part / jnp.where(self._is_narrow, self._narrow_mass(window.low, window.high)[0], 1)
         return jnp.where(self._is_narrow, jnp.where(u <= v, share - u, v - share), in_logs)
 
-    def _solve(self, window: _Window, u: Array, v: Array) -> Array:
+    def _solve(self, window: Window, u: Array, v: Array) -> Array:
         low, high = (jnp.broadcast_to(end, u.shape) for end in window[:2])
         nearer = jnp.where(window.start[1] < window.end[0], low, high)
         guess = jnp.where(self._is_narrow, low + u * (high - low), nearer)
         size = jnp.where(
-            self._is_narrow, 4 * jnp.minimum(u, v), 1 - jnp.minimum(*_log_targets(window, u, v))
+            self._is_narrow, 4 * jnp.minimum(u, v), 1 - jnp.minimum(*log_targets(window, u, v))
         )
 
         def residual(x: Array) -> tuple[Array, Array]:
@@ -231,44 +227,65 @@ class Truncated(Univariate):
     def _rescaled(self, u: Array, v: Array) -> tuple[Array, Array]:
         """The quantile by the inverse of `dist`, and the log mass, which says if that is sound."""
         window = self._window()
-        log_mass = _log_between(window.start, window.end)[0]
+        log_mass = log_between(window.start, window.end)[0]
         mass = jnp.exp(log_mass)
         x = self.dist._invert(
             jnp.exp(window.start[0]) + mass * u, jnp.exp(window.end[1]) + mass * v
         )
         return jnp.clip(x.astype(self.dtype), window.low, window.high), log_mass
 
-    def _locate(self, tails: Callable[[], tuple[Array, Array]], log_least: Any) -> Array:
-        """The quantile, without its derivative, at tails no smaller than exp(log_least).
-
-        Each branch makes the tails for itself, so that the usual one stays a single kernel.
-        """
-        fixed = lax.stop_gradient(self)
-        x, log_mass = fixed._rescaled(*lax.stop_gradient(tails()))
-        underflows = log_mass + log_least < math.log(jnp.finfo(log_mass.dtype).tiny) + 1
-        is_hard = (fixed._is_narrow | underflows) & fixed._valid()
-
-        def solved() -> Array:
-            window = fixed._window()
-            root = fixed._solve(window, *lax.stop_gradient(tails()))
-            return jnp.where(is_hard, jnp.clip(root, window.low, window.high), x)
-
-        return only_if(is_hard, solved, x)
+    def _solved(self, u: Array, v: Array) -> Array:
+        window = self._window()
+        return jnp.clip(self._solve(window, u, v), window.low, window.high)
 
     def _locate_at(self, u: Array, v: Array) -> Array:
-        return self._locate(lambda: (u, v), lax.stop_gradient(jnp.log(jnp.minimum(u, v))))
+        """The quantile, without its derivative."""
+        fixed, u, v = lax.stop_gradient((self, u, v))
+        x, log_mass = fixed._rescaled(u, v)
+        is_hard = fixed._is_narrow | underflows(log_mass, jnp.log(jnp.minimum(u, v)))
+        is_hard &= fixed._valid()
+        return only_if(is_hard, lambda: jnp.where(is_hard, fixed._solved(u, v), x), x)
 
     def _inverse(self, u: Array, v: Array) -> Array:
         return implicit(_level, self._locate_at(u, v), (self, u, v))
 
-    def _sample(self, key: Array, shape: Shape) -> Array:
+    def _draw(self, key: Array, shape: Shape) -> Array:
+        return self._draw_with(self._sampling_formula(), key, shape)
+
+    def _sampling_formula(self) -> str:
+        # The solver takes seconds to compile, so it is left out where it is known to be idle.
+        needs = on_host(self._needs_solver)
+        is_idle = isinstance(needs, np.ndarray) and not needs.any()
+        return "_sample_without_solver" if is_idle else "_sample"
+
+    def _sample_without_solver(self, key: Array, shape: Shape) -> Array:
+        return self._sample(key, shape, may_solve=False)
+
+    def _sample(self, key: Array, shape: Shape, may_solve: bool = True) -> Array:
         if self._is_discrete or self._interpolation_tolerance() is not None:
             return super()._sample(key, shape)
 
+        # Each branch makes the tails for itself, so that the usual one stays a single kernel.
         def tails() -> tuple[Array, Array]:
             return Uniforms.of_shape(key, shape).tails(self.dtype)
 
-        return implicit(_level, self._locate(tails, math.log(LEAST_UNIFORM)), (self, *tails()))
+        fixed = lax.stop_gradient(self)
+        x, log_mass = fixed._rescaled(*tails())
+        is_hard = (
+            fixed._is_narrow | underflows(log_mass, math.log(LEAST_UNIFORM))
+        ) & fixed._valid()
+
+        def solved() -> Array:
+            if self.batch_shape:
+                return jnp.where(is_hard, fixed._solved(*tails()), x)
+            # A part at a time, since the solver holds some thirty arrays.
+            return mend(
+                jnp.where(is_hard, jnp.nan, x),
+                lambda elements, _: fixed._solved(*Uniforms(key, elements).tails(self.dtype)),
+                once=True,
+            )
+
+        return implicit(_level, only_if(is_hard, solved, x) if may_solve else x, (self, *tails()))
 
     def _mean(self) -> Array:
         return moments_from_tails(self)[0]
@@ -324,11 +341,11 @@ class _TruncatedDiscrete(Truncated, Discrete):
 
         return weighted_sum(
             mass,
-            (np.arange(_SUMMED_COUNTS), np.ones(_SUMMED_COUNTS)),
+            (np.arange(SUMMED_COUNTS), np.ones(SUMMED_COUNTS)),
             jnp.zeros(start.shape, reference.dtype),
         )
 
-    def _solve(self, window: _Window, u: Array, v: Array) -> Array:
+    def _solve(self, window: Window, u: Array, v: Array) -> Array:
         low, high = (jnp.broadcast_to(end, u.shape) for end in window[:2])
         return find_root(lambda k: self._miss(k, u, v), neighbour(low, -1), high)
 
@@ -342,67 +359,3 @@ class _TruncatedDiscrete(Truncated, Discrete):
     @property
     def variance(self) -> Array:
         raise NotAvailableError(self._lacks("closed-form variance", "from_pmf sums one."))
-
-
-def _log_between(start: LogTails, end: LogTails) -> tuple[Array, Array]:
-    """The log mass between two points, and that of the tail from which it was subtracted."""
-    is_upper = start[1] < end[0]
-    tail, rest = jnp.where(is_upper, start[1], end[0]), jnp.where(is_upper, end[1], start[0])
-    has_mass = rest < tail
-    log_share = log1mexp(jnp.where(has_mass, rest - jnp.where(has_mass, tail, 0), -1))
-    return jnp.where(has_mass, tail + log_share, -jnp.inf), tail
-
-
-def _log_targets(window: _Window, u: Array, v: Array) -> LogTails:
-    """The untruncated log tails at the quantile: those at the bounds, weighted by v and u."""
-    lower = window.end[0] + jnp.log(u + v * jnp.exp(window.start[0] - window.end[0]))
-    upper = window.start[1] + jnp.log(v + u * jnp.exp(window.end[1] - window.start[1]))
-    return lower, upper
-
-
-@compiled()
-def _inspect(given: Truncated) -> tuple[Array, Array, Array]:
-    """Which intervals to integrate, which have mass, and which can be resolved."""
-    dist = lax.stop_gradient(given)._prepared(len(given.batch_shape), given._float_dtype)
-    window = dist._window()
-    log_mass, log_tail = _log_between(window.start, window.end)
-    eps, is_upper = jnp.finfo(log_mass.dtype).eps, window.start[1] < window.end[0]
-    subtraction_error = eps * jnp.exp(log_tail - log_mass) + jnp.where(
-        is_upper & (dist._sf_floor > 0), dist._sf_floor * jnp.exp(-log_mass), 0
-    )
-    subtraction_error = jnp.where(log_mass > -jnp.inf, subtraction_error, jnp.inf)
-    is_narrow = (subtraction_error > eps / _NARROW) & (window.low <= window.high)
-    if not dist._is_discrete:
-        is_narrow &= jnp.isfinite(window.high - window.low)
-        probe, middle = (
-            dist._replace(_is_narrow=is_narrow),
-            window.low + 0.4 * (window.high - window.low),
-        )
-        starts, ends = (
-            jnp.stack([window.low, window.low, middle]),
-            jnp.stack([window.high, middle, window.high]),
-        )
-        whole, left, right = probe._prepared(starts.ndim if given.batch_shape else 0)._narrow_mass(
-            starts, ends
-        )[0]
-        # Far out the log density itself is coarse, and both ways suffer from that alike.
-        integral_error = jnp.maximum(abs(left + right - whole) / whole + 4 * eps * log_tail, 0)
-        if dist._has_atoms:  # the density knows nothing of them, but the subtraction would
-            is_narrow &= subtraction_error > 1e-3
-    elif jnp.issubdtype(dist.dtype, jnp.floating):
-        is_narrow, whole, integral_error = jnp.zeros_like(is_narrow), log_mass, subtraction_error
-    else:
-        is_narrow &= (window.high - window.low < _SUMMED_COUNTS) & (window.high - window.low >= 0)
-        whole, integral_error = (
-            dist._replace(_is_narrow=is_narrow)._narrow_mass(window.low, window.high)[0],
-            jnp.zeros_like(log_mass),
-        )
-    is_seen = is_narrow & (whole > 0)
-    is_narrow = is_seen & (integral_error < subtraction_error)
-    has_mass = is_seen | (log_mass > -jnp.inf) | ~jnp.asarray(dist.dist._valid())
-    is_resolved = (
-        ~(jnp.where(is_narrow, integral_error, subtraction_error) > 1e-3)
-        | ~has_mass
-        | ~jnp.asarray(dist.dist._valid())
-    )
-    return is_narrow, has_mass, is_resolved

@@ -111,7 +111,8 @@ def uniform(
 ) -> Array:
     dtype, bounds = float_dtype(dtype), None
     if not (type(low) is type(high) is float and low == 0 and high == 1):
-        low, high = bounds = _in_precision(dtype, {"minval": low, "maxval": high})
+        given = as_floats(working_dtype(dtype), minval=low, maxval=high)
+        low, high = bounds = _in_precision(dtype, given)
         _full_shape(shape, broadcast_shape(minval=low.shape, maxval=high.shape))
         enforce("uniform", _uniform_conditions(on_host(low), on_host(high)))
     return _placed(_uniform, sharding, as_key(key), bounds, shape=as_shape(shape), dtype=dtype)
@@ -121,16 +122,10 @@ def truncated_normal(
     key: Array, low: Numeric, high: Numeric, shape: ShapeLike | None, dtype: Any, sharding: Any
 ) -> Array:
     dtype = float_dtype(dtype)
-    low, high = _in_precision(dtype, {"lower": low, "upper": high})
-    dist = js.Truncated(js.Normal(np.zeros((), low.dtype)), low, high)
-    return _placed(
-        _inside,
-        sharding,
-        dist,
-        as_key(key),
-        shape=_full_shape(shape, dist.batch_shape),
-        dtype=dtype,
-    )
+    loc, low, high = _in_precision(dtype, {"loc": 0, "lower": low, "upper": high})
+    dist = js.Truncated(js.Normal(loc), low, high)
+    shape, formula = _full_shape(shape, dist.batch_shape), dist._sampling_formula()
+    return _placed(_inside, sharding, dist, as_key(key), formula=formula, shape=shape, dtype=dtype)
 
 
 def multivariate_normal(
@@ -180,6 +175,8 @@ def _dtype_of_kind(dtype: Any, kind: Any, description: str) -> Any:
 
 def _in_precision(dtype: Any, parameters: dict[str, Numeric]) -> list[Any]:
     wide = working_dtype(dtype)
+    if wide == default_float() and all(type(p) in (int, float) for p in parameters.values()):
+        return list(parameters.values())  # a distribution of plain numbers is built only once
     arrays = as_floats(wide, **parameters).values()
     return [array if array.dtype == wide else array.astype(wide) for array in arrays]
 
@@ -238,12 +235,12 @@ def _uniform(key: Array, bounds: Any, shape: Shape, dtype: Any) -> Array:
     return mark_failed(_pinned(x, first, jnp.maximum(first, neighbour(last, -1))), ok)
 
 
-@compiled("shape", "dtype")
-def _inside(dist: js.Truncated, key: Array, shape: Shape, dtype: Any) -> Array:
+@compiled("formula", "shape", "dtype")
+def _inside(dist: js.Truncated, key: Array, formula: str, shape: Shape, dtype: Any) -> Array:
     low, high = (
         lax.broadcast_to_rank(end, len(shape)).astype(dtype) for end in (dist.low, dist.high)
     )
-    return _pinned(dist._draw(key, shape).astype(dtype), neighbour(low, 1), neighbour(high, -1))
+    return _pinned(_draws(dist, key, formula, shape, dtype), neighbour(low, 1), neighbour(high, -1))
 
 
 def _pinned(x: Array, low: Array, high: Array) -> Array:

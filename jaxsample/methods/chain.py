@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from jaxsample._core.arguments import check_size
 from jaxsample._core.conditions import all_of
+from jaxsample._core.elementary import fast_log
 from jaxsample._core.failure import mark_failed
-from jaxsample._core.loops import only_if, repeat, settled_carry
+from jaxsample._core.loops import only_if, repeat, settled_carry, unfused
 from jaxsample._core.progress import report_progress
 from jaxsample._core.uniforms import Uniforms, child_key
 
@@ -113,7 +114,8 @@ class Block(NamedTuple):
 def run_block(key: Array, kernel: Kernel, walker: Walker, is_real: Array) -> tuple[Walker, Block]:
     """One step for each entry of `is_real`; the chains stand still where it is false."""
     steps, chains = is_real.size, walker.weight.size
-    log_u = jnp.log(Uniforms.of_shape(key, (steps, chains)).uniform(walker.weight.dtype))
+    uniforms = Uniforms.of_shape(key, (steps * chains,))  # flat, since a short last axis is slow
+    log_u = unfused(lambda: fast_log(uniforms.uniform(walker.weight.dtype))).reshape(steps, chains)
 
     def step(walker: Walker, noise: Any) -> tuple[Walker, Any]:
         candidate, correction = kernel.propose(walker, noise[0])

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsample._core.arguments import Shape, working_dtype
+from jaxsample._core.loops import unfused
 from jaxsample._core.roots import neighbour
 from jaxsample._core.staging import Staged, example, stage, stage_on_integers, stage_scalar
 from jaxsample._core.uniforms import key_from, key_words
@@ -96,7 +97,8 @@ class Proposal:
         return jnp.asarray(low).astype(dtype), jnp.asarray(high).astype(dtype)
 
     def draw(self, key: Array) -> Array:
-        return self.sampler(jnp.stack(key_words(key)))
+        # Fused, the points would be drawn again in each kernel that reads them.
+        return unfused(lambda: self.sampler(jnp.stack(key_words(key))))
 
     def logs(self, x: Array) -> tuple[Array, Array]:
         """(log target, log proposal) at points. One rounded onto a pole is moved off it."""

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxsample._core.arguments import as_key, on_host
 from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import POSITIVE, all_of, enforce, in_domain
+from jaxsample._core.loops import unfused
 from jaxsample._core.staging import Staged, stage_scalar
 from jaxsample._core.uniforms import Uniforms, child_key
 from jaxsample.methods.chain import (
@@ -138,9 +139,8 @@ def _run(
 
     def kernel_for(tuning: Array) -> Kernel:
         def prepare(key: Array, steps: int) -> Array:
-            z = normal_inverse(
-                *Uniforms.of_shape(key, (steps * plan.num_chains * size,)).tails(dtype)
-            )
+            uniforms = Uniforms.of_shape(key, (steps * plan.num_chains * size,))
+            z = unfused(lambda: normal_inverse(*uniforms.tails(dtype)))
             z = z.reshape(steps, plan.num_chains, size)
             return (
                 z * tuning[None, None]

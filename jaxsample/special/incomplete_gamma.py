@@ -7,13 +7,14 @@ concentration, and plain autodiff gives every derivative.
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsample._core.elementary import exp_excess, log_from_tails, scaled_exp
-from jaxsample._core.gradients import pointwise
-from jaxsample._core.quadrature import decay_depth, integrate_decay
+from jaxsample._core.gradients import pointwise, with_velocity
+from jaxsample._core.quadrature import decay_depth, decay_rule, integrate_decay, weighted_sum
 from jaxsample.special.log_gamma import deviance, log_gamma_1p, stirling_error
 from jaxsample.special.normal import LOG_SQRT_2PI, normal_inverse
 from jaxsample.special.tail import Tail, invert, moving_with, usable
@@ -35,11 +36,15 @@ def gamma_tail(a: Array, x: Array, log_x: Array, excess: Array) -> Tail:
     return Tail(*chosen, score=-excess)  # type: ignore[misc]
 
 
+def _series_terms(dtype: np.dtype) -> int:
+    return 23 if dtype == np.float64 else 15
+
+
 def _by_series(a: Array, x: Array, log_x: Array) -> tuple[Array, Array, Array]:
     # P = x^a / Gamma(a + 1) * (1 + a sum (-x)^n / (n! (a + n))). Every term of its logarithm is of
     # order a, so the complement stays accurate for a tiny a.
     total = jnp.zeros_like(x)
-    for n in range(23 if x.dtype == np.float64 else 15, 0, -1):
+    for n in range(_series_terms(x.dtype), 0, -1):
         total = (total + (-1) ** n / math.factorial(n) * (a / (a + n))) * x
     log_mass = a * log_x - log_gamma_1p(a) + jnp.log1p(total)
     return log_mass, jnp.ones_like(x), a * jnp.exp(-x) / (1 + total)
@@ -113,9 +118,47 @@ def log_moving_with(
     s = jnp.where(is_seen, lax.stop_gradient(s), 0)
     if tails is not None:
         tails = jnp.where(is_seen, tails[0], 0.5), jnp.where(is_seen, tails[1], 0.5)
+        moving = moving_with(gamma_tail_at, s, (jnp.where(is_seen, a, 1),), tails)
+        return jnp.where(is_seen, moving - s, 0)
     # Below this concentration nothing is seen, so the others can keep their own shape.
-    a = jnp.where(a < 1e-18, 1e-18, a) if tails is None else jnp.where(is_seen, a, 1)
-    return jnp.where(is_seen, moving_with(gamma_tail_at, s, (a,), tails) - s, 0)
+    return jnp.where(is_seen, moving_log_draw(s, jnp.where(a < 1e-18, 1e-18, a)) - s, 0)
+
+
+def moving_log_draw(s: Array, a: Array) -> Array:
+    """Give the s of `gamma_tail_at` the derivative in `a` that keeps its tails constant."""
+    return with_velocity(_velocity, s, a)
+
+
+def _velocity(s: Array, a: Array) -> Array:
+    """-(dF/da) / f, from the sums of `gamma_tail` with the score log x - digamma(a) inside.
+
+    That is one pass over the terms, where autodiff of the tail takes five.
+    """
+    unit = gamma_unit(a)
+    x, excess = unit * jnp.exp(s), unit * jnp.expm1(s) + (unit - a)
+    is_series = x <= SERIES_END
+    # log(unit) - digamma(1 + a), in which nothing cancels at a large a.
+    b = 1 + a
+    stirling_slope = jax.jvp(stirling_error, (b,), (jnp.ones_like(b),))[1]
+    score = s + (0.5 / b - stirling_slope - jnp.log1p((a - unit + 1) / unit))
+
+    near, series = jnp.where(is_series, x, 1), jnp.zeros_like(x)
+    for n in range(_series_terms(x.dtype), 0, -1):
+        term = score * (a / (a + n)) + n / (a + n) ** 2
+        series = (series + (-1) ** n / math.factorial(n) * term) * near
+    series = -(score + series) * (jnp.exp(near) / a)
+
+    far, excess = jnp.where(is_series, a + 3, x), jnp.where(is_series, 3, excess)
+    direction = jnp.where(excess < 0, -1, 1).astype(x.dtype)
+    step = direction * _reach(*lax.stop_gradient((a, far, direction * excess)), direction)
+    start = jnp.where(is_series, 0, score + 1 / a)
+
+    def integrand(node: Array) -> Array:
+        t = node * step
+        return (start + t) * jnp.exp(-excess * t - far * exp_excess(t))
+
+    rule = decay_rule(x.dtype)
+    return jnp.where(is_series, series, step * weighted_sum(integrand, rule, step, unroll=7))
 
 
 @pointwise

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import erfinv, ndtr, ndtri
+from jax.scipy.special import ndtr
 
-from jaxsample._core.elementary import polynomial, sided
+from jaxsample._core.elementary import fast_log, polynomial, sided
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -22,13 +22,34 @@ _DENOMINATOR = (
     *(1.0, -0.108514422, 0.774404826, 0.119568956),
     *(0.194127193, 0.0596604851, 0.0319302929),
 )
-
+# The same for float64, in s = sqrt(w + 16) - 4 on 0 <= w <= 709, with a relative error of 7e-16.
+_WIDE_NUMERATOR = (
+    *(1.2533141373155003, 2.433992714336607, 6.021803688263503),
+    *(8.782053744305573, 11.400841416629387, 11.902140198562916),
+    *(10.6545862900404, 8.191997184834518, 5.579129752802209),
+    *(3.3995894601805694, 1.8490365061890703, 0.8822533711185699),
+    *(0.37978005267112186, 0.18670695779285623, 0.036515275420379134),
+    *(0.02069968544988299, 0.005851738854877771, 0.000569834843029018),
+    *(1.8020773420581194e-05, 1.4120133424767645e-07),
+)
+_WIDE_DENOMINATOR = (
+    *(1.0, -0.15234989451736264, 4.027935311402697),
+    *(-0.12152430798590058, 5.847961974684425, 0.4462505283897918),
+    *(3.9796631717430984, 0.6845336600221316, 1.5358114824809546),
+    *(0.38111598803037366, 0.3897376752669813, 0.09551762819423998),
+    *(0.07634905574398416, 0.015573421640365334, 0.006138070036016446),
+    *(0.002837929320383415, 0.0003546405302209637, 1.2343419981512218e-05),
+    *(9.984417152530203e-08,),
+)
 
 # Past this point the continued fraction for the hazard converges quickly.
 _FAR = 4.0
 
 
 def _stretch(four_uv: Array) -> Array:
+    if four_uv.dtype == np.float64:
+        s = jnp.sqrt(16 - fast_log(four_uv)) - 4
+        return polynomial(_WIDE_NUMERATOR, s) / polynomial(_WIDE_DENOMINATOR, s)
     s = jnp.sqrt(4 - jnp.log(four_uv)) - 2
     return polynomial(_NUMERATOR, s) / polynomial(_DENOMINATOR, s)
 
@@ -36,17 +57,12 @@ def _stretch(four_uv: Array) -> Array:
 @jax.custom_jvp
 def normal_inverse(u: Array, v: Array) -> Array:
     """The z with P(Z <= z) = u and P(Z > z) = v, for u and v = 1 - u inside (0, 1)."""
-    if u.dtype == np.float64:
-        depth = ndtri(jnp.minimum(u, v))
-        return jnp.where(u < v, depth, -depth)
     return (u - v) * _stretch(4 * u * v)
 
 
 @jax.custom_jvp
 def half_normal_inverse(u: Array, v: Array) -> Array:
     """The z with P(|Z| <= z) = u and P(|Z| > z) = v."""
-    if u.dtype == np.float64:
-        return jnp.where(u < v, math.sqrt(2) * erfinv(u), -ndtri(v / 2))
     return u * _stretch(v * (1 + u))
 
 

@@ -1,4 +1,4 @@
-"""Rows for 10^6 independent draws: (name, ours, peers). Parameters are traced arguments throughout."""
+"""Rows for 10^6 independent draws: (name, ours, peers)."""
 
 import functools
 import math

@@ -45,6 +45,9 @@ def small_draws():
 
 
 def eager_calls():
+    def with_new_parameter(gamma):
+        return lambda key, shape: gamma(key, 2 + RNG.random(), shape)
+
     def repeated(function, *args):
         return lambda: [function(KEY, *args, (10,)) for _ in range(100)]
 
@@ -59,10 +62,9 @@ def eager_calls():
             (),
         ),
         (
-            "Gamma(array).sample",
-            lambda key, a, shape: js.Gamma(a).sample(key, shape),
-            jax.random.gamma,
-            (jnp.float32(2.5),),
+            "jr.gamma, new parameter each time",
+            *map(with_new_parameter, (jr.gamma, jax.random.gamma)),
+            (),
         ),
     ):
         yield (

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxsample._core.arguments import Shape
 from jaxsample._core.elementary import log_from_tails
+from jaxsample._core.loops import unfused
 from jaxsample._core.tables import count_leading, lookup
 from jaxsample._core.uniforms import Uniforms, fraction
 
@@ -69,10 +70,19 @@ class AliasTable(NamedTuple):
         """int32 classes; `shape` ends in the batch axes."""
         bits = self.cut.shape[-1].bit_length() - 1
         high, low = Uniforms.of_shape(key, shape).words()
-        bucket = (high >> (32 - bits)).astype(np.int32)
         u = fraction(high & ((1 << (32 - bits)) - 1), low, self.cut.dtype) * 2.0**bits
-        cut = lookup(self.cut, bucket)
-        return jnp.where((u < abs(cut)) == (cut >= 0), bucket, lookup(self.other, bucket))
+
+        def pick() -> Array:
+            return (high >> (32 - bits)).astype(np.int32)
+
+        def look_up() -> tuple[Array, Array]:
+            return lookup(self.cut, bucket), lookup(self.other, bucket)
+
+        # In a loop of their own, many look-ups can wait for memory at once.
+        are_many = high.size > 2**14
+        bucket = unfused(pick) if are_many else pick()
+        cut, other = unfused(look_up) if are_many else look_up()
+        return jnp.where((u < abs(cut)) == (cut >= 0), bucket, other)
 
 
 def _build(weights: Array) -> tuple[Array, Array]:

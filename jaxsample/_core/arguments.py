@@ -24,7 +24,7 @@ MAX_ELEMENTS = 2**31 - 2**24
 def as_key(key: Any) -> Array:
     """Check that `key` is one typed key or one legacy `PRNGKey` array."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
-    if isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if isinstance(key, Array) and not isinstance(dtype, np.dtype):
         key_shape = shape
     elif dtype == np.uint32 and shape and shape[-1] in (1, 2, 4):
         key_shape = shape[:-1]
@@ -43,7 +43,7 @@ def as_key(key: Any) -> Array:
 
 def as_count(name: str, value: Any, minimum: int = 0) -> int:
     """Check an integer that fixes a shape or a loop, and so cannot be traced."""
-    if is_traced(value):
+    if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"{name} must be known at compile time, got a traced value. Pass a Python integer, "
             "or name the argument in static_argnums of jax.jit."
@@ -61,6 +61,8 @@ def as_count(name: str, value: Any, minimum: int = 0) -> int:
 
 def as_shape(shape: ShapeLike) -> Shape:
     """Accept an integer or a sequence of integers."""
+    if type(shape) is tuple and all([type(size) is int and size >= 0 for size in shape]):
+        return shape
     is_sequence = isinstance(shape, tuple | list) or getattr(shape, "ndim", 0) > 0
     sizes: Any = shape if is_sequence else (shape,)
     return tuple([as_count("shape", size) for size in sizes])
@@ -182,7 +184,9 @@ def broadcast_shape(**shapes: Shape) -> Shape:
 
 def on_host(array: Any) -> Any:
     """A NumPy view where the values are known, so that checking them compiles nothing."""
-    if isinstance(array, Array) and (is_traced(array) or not array.is_fully_addressable):
+    if isinstance(array, Array) and (
+        isinstance(array, jax.core.Tracer) or not array.is_fully_addressable
+    ):
         return array
     array = np.asarray(array)
     is_half = array.dtype.itemsize < 4 and jnp.issubdtype(array.dtype, jnp.floating)

@@ -1,5 +1,6 @@
 """What parameters must satisfy, written so that one test serves NumPy and JAX arrays."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -20,7 +21,13 @@ class Domain(NamedTuple):
 
 def _is_positive(x: Any) -> Any:
     # XLA flushes subnormal numbers to zero.
-    return (x >= jnp.finfo(working_dtype(x.dtype)).tiny) & (x > 0) & (x < np.inf)
+    return (x >= _least_normal(x.dtype)) & (x < np.inf)
+
+
+@functools.cache
+def _least_normal(dtype: np.dtype) -> Any:
+    # float16 is computed in float32, where its subnormal numbers are ordinary ones.
+    return jnp.finfo(dtype).smallest_subnormal if dtype == np.float16 else jnp.finfo(dtype).tiny
 
 
 FINITE = Domain(lambda x: abs(x) < np.inf, "finite")
@@ -71,7 +78,8 @@ def enforce(owner: str, conditions: Iterable[Condition]) -> list[Any]:
     results = []
     with np.errstate(all="ignore"):
         for holds, message, values in conditions:
-            require(holds, f"{owner}: {message}", ValueError, **values)
+            if holds is not np.True_:  # the usual case, which eager calls must pass quickly
+                require(holds, f"{owner}: {message}", ValueError, **values)
             results.append(holds)
     return results
 

@@ -1,6 +1,7 @@
 """Bounded loops and branches that stay cheap under `vmap` and type-check under `shard_map`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -51,16 +52,24 @@ def bounded_while(
     return lax.while_loop(keep_going, advance, settled_carry(advance, (jnp.int32(0), state)))[1]
 
 
+def either(is_needed: Array, general: Callable[[], State], usual: Callable[[], State]) -> State:
+    """`general()` if any element needs it, else `usual()`, in all `vmap` lanes alike."""
+    branches: list[Callable[[], State]] = [general, usual]
+    if jax.sharding.get_abstract_mesh().manual_axes:  # both must vary over the same axes
+        types = (jax.make_jaxpr(lambda f=f: f())().out_avals for f in branches)
+        axes = [_varying_axes(a) | _varying_axes(b) for a, b in zip(*types, strict=True)]
+
+        def widened(branch: Callable[[], State]) -> State:
+            leaves, tree = jax.tree.flatten(branch())
+            return jax.tree.unflatten(tree, map(vary_over, leaves, axes))
+
+        branches = [partial(widened, branch) for branch in branches]
+    return lax.cond(anywhere(is_needed), *branches)
+
+
 def only_if(is_needed: Array, compute: Callable[[], State], otherwise: State) -> State:
-    """`compute()` if any element needs it, else `otherwise`, in all `vmap` lanes alike."""
-    otherwise = settled_carry(lambda _: compute(), otherwise)
-
-    def branch() -> State:
-        return jax.tree.map(
-            lambda new, old: vary_over(new, varying_axes(old)), compute(), otherwise
-        )
-
-    return lax.cond(anywhere(is_needed), branch, lambda: otherwise)
+    """`either`, where the usual result is at hand."""
+    return either(is_needed, compute, lambda: otherwise)
 
 
 def fold(step: Callable[[State, Any], State], state: State, items: Any, unroll: int = 1) -> State:

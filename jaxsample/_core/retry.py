@@ -21,6 +21,7 @@ from jaxsample._core.uniforms import Uniforms, child_key
 
 _GROUP = 32  # elements whose flags share one word
 _MAX_ROUNDS = 4096  # ample for a whole group at an acceptance rate of 1/10
+SPARE_ATTEMPT = _MAX_ROUNDS + 1  # its uniforms are free for whoever calls `redraw`
 _MAX_BLOCK = 2**17  # proposals in a round: wide enough for a GPU, small enough for a CPU cache
 _GRACE_DRAWS = 32  # `collect` gives up once it is this many draws behind its budget
 

@@ -11,7 +11,6 @@ from jaxsample._core.conditions import POSITIVE
 from jaxsample._core.elementary import sin_pi, times_log
 from jaxsample._core.failure import mark_failed
 from jaxsample._core.gradients import with_derivative_of
-from jaxsample._core.loops import only_if
 from jaxsample._core.uniforms import Uniforms, child_key
 from jaxsample.distributions.builtin import Builtin
 from jaxsample.distributions.gamma import GammaDraws
@@ -30,10 +29,21 @@ from jaxsample.special.incomplete_gamma import log_gamma_kernel, log_moving_with
 from jaxsample.special.tail import moving_with
 
 
-def _boost_gap(first: Array, a: Array, second: Array, b: Array) -> Array:
-    """second / b - first / a, which never subtracts one infinity from another."""
+def _boost_gap(first: GammaDraws, a: Array, second: GammaDraws, b: Array) -> Array:
+    """second.depth / b - first.depth / a, which never subtracts one infinity from another."""
     least = jnp.minimum(a, b)
-    return (second * (least / b) - first * (least / a)) / least
+    return (second.depth() * (least / b) - first.depth() * (least / a)) / least
+
+
+def _share(left: Array, right: Array) -> Array:
+    smaller = jnp.minimum(left, right) / (left + right)
+    return jnp.where(left < right, smaller, 1 - smaller)
+
+
+def _moving_share(parameters: tuple[GammaDraws, Array, GammaDraws, Array]) -> Array:
+    first, a, second, b = parameters
+    s = jnp.log(first.core / second.core) + lax.stop_gradient(_boost_gap(*parameters))
+    return moving_proportion(s, a, b)
 
 
 class Beta(Univariate):
@@ -81,16 +91,18 @@ class Beta(Univariate):
     def _sample(self, key: Array, shape: Shape) -> Array:
         a, b = lax.stop_gradient((self.a, self.b))
         first, second = (GammaDraws.of(child_key(key, i), p, shape) for i, p in enumerate((a, b)))
-        gap = _boost_gap(first.depth, a, second.depth, b)
-        damping = jnp.exp(-abs(gap))
-        left, right = (
-            first.core * jnp.where(gap < 0, damping, 1),
-            second.core * jnp.where(gap < 0, 1, damping),
-        )
-        smaller = jnp.minimum(left, right) / (left + right)
-        x = jnp.where(left < right, smaller, 1 - smaller)
-        s = jnp.log(first.core / second.core) + gap
-        return with_derivative_of(lambda p: moving_proportion(*p), x, (s, self.a, self.b))
+
+        def with_depths() -> Array:
+            gap = _boost_gap(first, a, second, b)
+            damping = jnp.exp(-abs(gap))
+            return _share(
+                first.core * jnp.where(gap < 0, damping, 1),
+                second.core * jnp.where(gap < 0, 1, damping),
+            )
+
+        both = first._replace(is_small=first.is_small | second.is_small)
+        x = both.pick(with_depths, lambda: _share(first.core, second.core))
+        return with_derivative_of(_moving_share, x, (first, self.a, second, self.b))
 
     def _mean(self) -> Array:
         # The complement's derivative does not cancel where the mean is near one.
@@ -227,10 +239,10 @@ class Dirichlet(Builtin):
         def damped() -> Array:
             # On this scale the largest concentration's term cannot overflow.
             unit = jnp.minimum(fixed.max(0, keepdims=True), 1)
-            depths = draws.depth * (unit / fixed)
+            depths = draws.depth() * (unit / fixed)
             return draws.core * jnp.exp((depths.min(0, keepdims=True) - depths) / unit)
 
-        weights = only_if(fixed < 1, damped, draws.core)
+        weights = draws.pick(damped, lambda: draws.core)
         # A few additions fuse with the division, where a reduction would not.
         x = weights / (sum(weights[1:], weights[0]) if len(weights) <= 16 else weights.sum(0))[None]
         return jnp.moveaxis(with_derivative_of(_moving_proportions, x, (x, draws, a)), 0, -1)

@@ -24,7 +24,7 @@ from jaxsample._core.arguments import (
 from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import Condition, Domain, all_of, enforce, in_domain
 from jaxsample._core.failure import mark_failed
-from jaxsample._core.reuse import ReusedFromNumbers
+from jaxsample._core.reuse import ReusedInstances
 from jaxsample._core.staging import Staged
 from jaxsample.distributions.base import Distribution
 
@@ -39,7 +39,7 @@ def with_batch_rank(dist: Distribution, rank: int) -> Distribution:
     return dist._prepared(rank)
 
 
-class Builtin(Distribution, metaclass=ReusedFromNumbers):
+class Builtin(Distribution, metaclass=ReusedInstances):
     """A distribution whose public methods are compiled wrappers around a few formulas.
 
     Every leaf's shape starts with the batch axes, so a distribution can leave `vmap` as a batch.

@@ -1,27 +1,33 @@
 """Exact draws of Poisson and binomial counts, with no float64.
 
 A small mean is inverted, from both tails. A large one uses rejection from a skewed normal, with
-the offset from the mean kept apart from the mean's whole part.
+the offset from the mean kept apart from the mean's whole part. Many draws from one law that
+is not too wide come from an alias table instead.
 """
 
 import itertools
+import math
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._core.alias import AliasTable
 from jaxsample._core.arguments import Shape, default_int
 from jaxsample._core.elementary import leading_bits
 from jaxsample._core.failure import failure_value
+from jaxsample._core.interpolated import WORTH_A_TABLE
 from jaxsample._core.loops import only_if
 from jaxsample._core.retry import redraw
-from jaxsample._core.uniforms import Uniforms, child_key, fraction, tails_from_words
+from jaxsample._core.uniforms import Uniforms, fraction, tails_from_words
 from jaxsample.special.normal import normal_inverse
 
 SMALL_MEAN = 10
 _LAST_SMALL_COUNT = 52  # below a mean of 10, less than 2^-65 lies beyond
+_TABLE_SIZE, _TABLE_VARIANCE = 4096, 200**2  # ten standard deviations either way
 
 
 class SplitMean(NamedTuple):
@@ -58,15 +64,31 @@ class CountLaw(Protocol):
 def draw_counts(key: Array, law: CountLaw, shape: Shape) -> Array:
     """Draws from a valid law whose skew is not negative."""
     law = lax.stop_gradient(law)
-    is_small = law.moments()[0] < SMALL_MEAN
+    mean, variance, _ = law.moments()
+    is_small = mean < SMALL_MEAN
+    may_tabulate = mean.ndim == 0 and math.prod(shape) >= WORTH_A_TABLE
+    is_tabled = ~is_small & (variance <= _TABLE_VARIANCE) & may_tabulate
+
+    def where_needed(is_needed: Array, method: Callable[..., Array], counts: Array) -> Array:
+        return only_if(
+            is_needed, lambda: jnp.where(is_needed, method(key, law, shape), counts), counts
+        )
+
     counts = only_if(
-        ~is_small, lambda: redraw(key, _attempt, law, shape), jnp.zeros(shape, default_int())
+        ~is_small & ~is_tabled,
+        lambda: redraw(key, _attempt, law, shape),
+        jnp.zeros(shape, default_int()),
     )
-    return only_if(
-        is_small,
-        lambda: jnp.where(is_small, _by_inversion(child_key(key, 0), law, shape), counts),
-        counts,
-    )
+    counts = where_needed(is_tabled, _by_table, counts) if may_tabulate else counts
+    return where_needed(is_small, _by_inversion, counts)
+
+
+def _by_table(key: Array, law: CountLaw, shape: Shape) -> Array:
+    first = jnp.maximum(law.split_mean().whole - _TABLE_SIZE // 2, 0)
+    k = first + lax.iota(first.dtype, _TABLE_SIZE)
+    exponent, spread = law.saddle_point(jnp.minimum(k, law.last()))
+    masses = jnp.where(k <= law.last(), jnp.exp(exponent) * lax.rsqrt(spread), 0)
+    return first + AliasTable.of(masses).draw(key, shape)
 
 
 def _by_inversion(key: Array, law: CountLaw, shape: Shape) -> Array:

@@ -1,6 +1,7 @@
 """The gamma and chi-squared distributions, and the gamma draws that their relatives start from."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -11,9 +12,15 @@ from jaxsample._core.arguments import Numeric, Shape, ShapeLike, as_key, as_shap
 from jaxsample._core.conditions import POSITIVE
 from jaxsample._core.elementary import fast_log, log_from_tails, polynomial, scaled_exp, times_log
 from jaxsample._core.gradients import with_derivative_of
-from jaxsample._core.loops import only_if
-from jaxsample._core.retry import redraw
-from jaxsample._core.uniforms import Uniforms, child_key, fraction, tails_from_words
+from jaxsample._core.loops import either
+from jaxsample._core.retry import SPARE_ATTEMPT, redraw
+from jaxsample._core.uniforms import (
+    Uniforms,
+    element_numbers,
+    fraction,
+    key_words,
+    tails_from_words,
+)
 from jaxsample.distributions.univariate import Univariate
 from jaxsample.special.incomplete_gamma import (
     gamma_quantile,
@@ -32,22 +39,29 @@ class GammaDraws(NamedTuple):
     """Draws of Gamma(a) as core * exp(-depth / a), which cannot underflow. No derivative."""
 
     core: Array  # a draw of Gamma(a), or of Gamma(a + 1) where a < 1
-    depth: Array  # zero, or a standard exponential where a < 1
+    is_small: Array
+    words: Array  # the key of the depths, which are drawn only where they are used
 
     @classmethod
     def of(cls, key: Array, a: Array, shape: Shape) -> "GammaDraws":
         a = usable(a)
         core = redraw(key, _marsaglia_tsang, jnp.where(a < 1, a + 1, a), shape)
+        return cls(core, a < 1, jnp.stack(key_words(key)))
 
-        def depth() -> Array:
-            u, v = Uniforms.of_shape(child_key(key, 0), shape).tails(a.dtype)
-            return jnp.where(a < 1, -log_from_tails(u, v), 0)
+    def depth(self) -> Array:
+        """A standard exponential where a < 1, else zero."""
+        uniforms = Uniforms(self.words, element_numbers(self.core.shape), SPARE_ATTEMPT)
+        u, v = uniforms.tails(self.core.dtype)
+        return jnp.where(self.is_small, -log_from_tails(u, v), 0)
 
-        return cls(core, only_if(a < 1, depth, jnp.zeros_like(core)))
+    def pick(self, general: Callable[[], Array], usual: Callable[[], Array]) -> Array:
+        """`usual()`, which needs no depths, where that is right and repays a branch."""
+        return either(self.is_small, general, usual) if self.core.size > 32 else general()
 
     def standard_log(self, a: Array) -> Array:
         """The s of `gamma_tail_at`."""
-        return jnp.log(self.core / gamma_unit(a)) - self.depth / lax.stop_gradient(a)
+        fall = self.pick(self.depth, lambda: jnp.zeros_like(self.core)) / lax.stop_gradient(a)
+        return fast_log(self.core / gamma_unit(a)) - fall
 
 
 def _marsaglia_tsang(uniforms: Uniforms, a: Array) -> Array:
@@ -103,10 +117,14 @@ class _GammaLaw(Univariate):
         return gamma_quantile(self._shape, u, v, self._rate)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        a, rate = self._shape, self._rate
+        a, rate = lax.stop_gradient((self._shape, self._rate))
         draws = GammaDraws.of(key, a, shape)
-        x = scaled_exp(draws.core / rate, -draws.depth / lax.stop_gradient(a))
-        return x * with_derivative_of(_growth, jnp.ones_like(x), (draws, a, x > 0))
+        x = draws.pick(
+            lambda: scaled_exp(draws.core / rate, -draws.depth() / a),
+            lambda: draws.core / rate,
+        )
+        moving = draws, self._shape, self._rate, x > 0
+        return x * with_derivative_of(_growth, jnp.ones_like(x), moving)
 
     def _mean(self) -> Array:
         return self._shape / self._rate
@@ -115,9 +133,11 @@ class _GammaLaw(Univariate):
         return self._mean() / self._rate
 
 
-def _growth(parameters: tuple[GammaDraws, Array, Array]) -> Array:
-    draws, a, is_seen = parameters
-    return jnp.exp(log_moving_with(draws.standard_log(a), a, is_seen))
+def _growth(parameters: tuple[GammaDraws, Array, Array, Array]) -> Array:
+    draws, a, rate, is_seen = parameters
+    log_rate = jnp.log(rate)
+    change = log_moving_with(draws.standard_log(a), a, is_seen)
+    return jnp.exp(change - (log_rate - lax.stop_gradient(log_rate)))
 
 
 class Gamma(_GammaLaw):

@@ -175,8 +175,12 @@ def _dtype_of_kind(dtype: Any, kind: Any, description: str) -> Any:
 
 def _in_precision(dtype: Any, parameters: dict[str, Numeric]) -> list[Any]:
     wide = working_dtype(dtype)
-    if wide == default_float() and all(type(p) in (int, float) for p in parameters.values()):
-        return list(parameters.values())  # a distribution of plain numbers is built only once
+    given = list(parameters.values())
+    dtypes = [
+        default_float() if type(p) in (int, float) else getattr(p, "dtype", "") for p in given
+    ]
+    if wide == default_float() and all([isinstance(d, np.dtype) and d == wide for d in dtypes]):
+        return given  # untouched, so that the distribution can be reused
     arrays = as_floats(wide, **parameters).values()
     return [array if array.dtype == wide else array.astype(wide) for array in arrays]
 

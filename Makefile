@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench accuracy
+.PHONY: demo test test-slow lint bench accuracy verify
 
 demo: .venv/with-plot
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,9 @@ test-slow: .venv/with-test
 
 accuracy: .venv/with-test
 	$(BIN)/python -m benchmarks.accuracy > docs/accuracy.md
+
+verify: .venv/with-test
+	$(BIN)/python -m benchmarks.verify
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .

@@ -35,6 +35,8 @@ from jaxsample.methods.random_walk import random_walk_metropolis
 from jaxsample.methods.ratio_of_uniforms import ratio_of_uniforms, ratio_of_uniforms_box
 from jaxsample.methods.rejection import rejection
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Affine",
     "Arcsine",

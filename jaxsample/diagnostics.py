@@ -52,7 +52,8 @@ def _checked_chains(draws: Any) -> Any:
         if leaf.ndim < 2 or leaf.shape[1] < 4:
             raise ValueError(
                 "draws must have shape (num_chains, num_draws, ...) with at least 4 draws, got "
-                f"{leaf.shape}. For a single chain pass draws[None]."
+                f"{leaf.shape}. Pass the draws without their info, and "
+                "draws[None] for a single chain."
             )
     return lax.stop_gradient(draws)
 

@@ -32,6 +32,7 @@ SLOW = re.compile(
     "|bounds_for_each_element|test_best_envelope|unbounded_ratio|test_envelope_bound|test_docstrings"
     "|test_draws_carry|test_derivative|test_moments|opening_example|from_cdf_derivatives"
     "|follows_bounds|both_included|million|lowers_for|mixture_draws|cdf_are_differentiable"
+    "|test_example|test_manual|on_each_device|searches_agree|in_place_of_its_log|under_svi"
 )
 
 

@@ -1,5 +1,4 @@
-import warnings
-
+import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +7,6 @@ from helpers import KEY, N, assert_counts_fit, assert_fits, assert_mean, close, 
 from scipy import stats
 
 import jaxsample as js
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")
-    import arviz
 
 
 def normal(x):

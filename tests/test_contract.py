@@ -1,11 +1,12 @@
 """The rules that hold everywhere, over every export."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, close, compilations
+from helpers import KEY, close, compilations, precision
 from jax.experimental import checkify
 from scipy import stats
 
@@ -63,15 +64,23 @@ SAMPLERS = {
     )[0],
 }
 WITHOUT_PARAMETERS = {"box_muller": js.box_muller, "uniform_disc": js.uniform_disc}
+SEARCHES = {
+    "envelope_bound": lambda t: [js.envelope_bound(bell(t), js.Cauchy())],
+    "envelope_bound in the plane": lambda t: [
+        js.envelope_bound(lambda x: -t * x @ x, js.Independent(js.Cauchy([0, 0])))
+    ],
+    "best_envelope": lambda t: js.best_envelope(bell(t), js.Exponential, 2.0),
+    "ratio_of_uniforms_box": lambda t: js.ratio_of_uniforms_box(bell(t)),
+}
 # These draw nothing themselves, and have tests of their own.
 NOT_SAMPLERS = (
-    "Distribution SamplingError best_envelope envelope_bound ess expectation goodness_of_fit "
-    "ratio_of_uniforms_box rhat sample_batches sample_sharded"
+    "Distribution SamplingError ess expectation goodness_of_fit rhat sample_batches sample_sharded"
 )
 
 
 def test_every_export_is_covered():
-    assert set(js.__all__) == {*SAMPLERS, *WITHOUT_PARAMETERS, *NOT_SAMPLERS.split()}
+    searches = (name.split()[0] for name in SEARCHES)
+    assert set(js.__all__) == {*SAMPLERS, *WITHOUT_PARAMETERS, *searches, *NOT_SAMPLERS.split()}
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
@@ -91,12 +100,74 @@ def test_eager_and_transformed_calls_agree_and_fail_alike(name):
     assert str(raised.value)[:25] in error.get()
 
 
-@pytest.mark.parametrize("name", [*SAMPLERS, *WITHOUT_PARAMETERS])
-def test_lowers_for_accelerators_with_no_callback_or_float64(name):
-    sample = SAMPLERS.get(name) or (lambda key, t: WITHOUT_PARAMETERS[name](key, 6))
-    text = jax.export.export(jax.jit(sample), platforms=["cuda", "tpu"])(KEY, 0.5).mlir_module()
+def assert_lowers(function):
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(KEY, 0.5).mlir_module()
     assert "stablehlo" in text and "xf64>" not in text and "<f64>" not in text
     assert "python_cpu_callback" not in text and "python_gpu_callback" not in text
+
+
+@pytest.mark.parametrize("name", [*SAMPLERS, *WITHOUT_PARAMETERS])
+def test_lowers_for_accelerators_with_no_callback_or_float64(name):
+    sample = SAMPLERS.get(name) or (lambda key, t: t * WITHOUT_PARAMETERS[name](key, 6))
+
+    def average(key, t):
+        draws = sample(key, t)
+        if draws.dtype.kind == "f" and "metropolis" not in name:
+            return draws.mean()
+        return js.expectation(lambda x: x * x, draws.ravel().astype(float), bell(t))
+
+    assert_lowers(jax.value_and_grad(average, 1))
+
+
+@pytest.mark.parametrize("family", [js.Gamma, js.Poisson, DISTRIBUTIONS["from_density"]])
+def test_the_path_for_many_draws_lowers_for_accelerators(family):
+    assert_lowers(lambda key, t: family(t).sample(key, 2**16))
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_searches_agree_and_fail_alike_under_vmap(name):
+    search = SEARCHES[name]
+    with pytest.raises((ValueError, js.SamplingError)):
+        search(np.nan)
+    good, bad = jax.jit(jax.vmap(lambda t: jnp.hstack(search(t))))(jnp.array([0.5, np.nan]))
+    close(good, np.hstack(search(0.5)), 5e-3)
+    assert np.isnan(bad).all()
+
+
+def test_distributions_pass_through_jit_and_trace_once():
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def echo(dists):
+        return dists
+
+    for t in (0.25, 0.5):
+        dists = [
+            DISTRIBUTIONS[name](t) for name in [*ONE_PARAMETER.split(), "Truncated", "Categorical"]
+        ]
+        chex.assert_trees_all_equal(echo(dists), dists)
+
+
+def test_an_export_without_its_checks_can_be_serialised():
+    def sample(t):
+        return js.Exponential(t).sample(jax.random.key(0), 3)
+
+    unchecked = jax.jit(lambda t: checkify.checkify(sample, errors=frozenset())(t)[1])
+    stored = jax.export.export(unchecked)(0.5).serialize()
+    close(jax.export.deserialize(stored).call(0.5), sample(0.5))
+
+
+def test_a_reused_distribution_follows_its_arguments_and_survives_donation():
+    loc = np.zeros(2)
+    before = js.Normal(loc)
+    loc += 1
+    assert js.Normal(loc).loc[0] == 1 and before.loc[0] == 0
+    assert js.Normal(3, 7) is js.Normal(3, 7) and js.Normal(scale=3, loc=7).loc == 7
+    with precision("float64"):
+        assert js.Normal(3, 7).dtype == np.float64
+    js.Normal(3, 7).scale.delete()
+    assert js.Normal(3, 7).scale == 7
+    jax.jit(lambda: js.Truncated(js.Normal(3, 7), 5).sample(KEY))()
+    assert js.Truncated(js.Normal(3, 7), 5).sample(KEY) > 5
 
 
 def test_arguments_as_people_write_them():
@@ -123,6 +194,21 @@ def test_arguments_as_people_write_them():
 def test_mistakes_name_their_remedy(mistake, remedy):
     with pytest.raises((TypeError, ValueError), match=remedy):
         mistake()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        js.from_density,
+        js.from_pmf,
+        lambda pdf: js.rejection(KEY, pdf, js.Cauchy()),
+        lambda pdf: js.ratio_of_uniforms(KEY, pdf),
+        lambda pdf: js.random_walk_metropolis(KEY, pdf, 0.0, 1000),
+    ],
+)
+def test_a_density_in_place_of_its_log_is_named(call):
+    with pytest.raises(js.SamplingError, match="log of the density"):
+        call(lambda x: jnp.exp(-x * x / 2))
 
 
 def test_a_changed_global_is_seen_without_recompiling():

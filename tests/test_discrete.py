@@ -113,6 +113,20 @@ def test_huge_counts(make, mean, variance, dtype):
     assert stats.kstest(offsets / variance**0.5, "norm").pvalue > 1e-4
 
 
+@pytest.mark.parametrize("rate", [10.5, 39_000.5, 41_000.5])
+def test_many_counts_from_one_law_and_from_a_batch(rate):
+    assert_counts_fit(js.Poisson(rate).sample(KEY, N), stats.poisson(rate))
+    assert_counts_fit(js.Poisson([rate, rate]).sample(KEY, N // 2), stats.poisson(rate))
+
+
+def test_counts_from_one_law_in_each_lane():
+    rates = np.float32([0, 3, 250, 1e6])
+    draws = jax.vmap(lambda rate: js.Poisson(rate).sample(KEY, N))(rates)
+    assert not draws[0].any()
+    for lane, rate in zip(draws[1:], rates[1:].tolist(), strict=True):
+        assert_counts_fit(lane, stats.poisson(rate))
+
+
 def test_huge_counts_keep_their_probabilities():
     n, p = 2**31 - 3, float(np.float32(0.3))
     k = round(n * p) + np.array([-90_001, -1, 0, 1, 21_111])

@@ -1,4 +1,4 @@
-"""The examples check their own results; here they are run, with the docstrings and the README."""
+"""The examples check their own results; here they are run, with the docstrings and the manual."""
 
 import doctest
 import re
@@ -6,11 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 
 import jaxsample as js
-from jaxsample import plot, special
+from jaxsample import interop, plot, special
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
@@ -24,7 +25,7 @@ def test_example(path, tmp_path):
     assert run.returncode == 0 and run.stdout, run.stderr
 
 
-@pytest.mark.parametrize("module", [js, special, plot], ids=lambda module: module.__name__)
+@pytest.mark.parametrize("module", [js, special, plot, interop], ids=lambda module: module.__name__)
 def test_docstrings(module):
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
     for name in module.__all__:
@@ -33,8 +34,18 @@ def test_docstrings(module):
     assert runner.failures == 0
 
 
-def test_readme():
-    (block,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    names = {}
-    exec(block, names)
-    assert abs(names["slopes"][0] + 0.169) < 0.005
+@pytest.mark.parametrize(
+    "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.stem
+)
+def test_manual(path):
+    """Every Python block runs, in order, and every link and `make` target exists."""
+    text, names = path.read_text(), {"__name__": path.stem}
+    with jax.numpy_rank_promotion("allow"):
+        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+            exec(block, names)
+    if path.stem == "README":
+        assert abs(names["slopes"][0] + 0.169) < 0.005
+    for link in re.findall(r"\]\(([^)#]+)", text):
+        assert (path.parent / link).exists(), link
+    for target in re.findall(r"(?:`|^)make ([a-z-]+)", text, re.MULTILINE):
+        assert f"\n{target}:" in (ROOT / "Makefile").read_text(), target

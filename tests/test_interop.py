@@ -1,6 +1,6 @@
 import sys
-import warnings
 
+import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +12,6 @@ from scipy import integrate, stats
 
 import jaxsample as js
 from jaxsample.interop import to_arviz, to_numpyro
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.x announces its successor
-    import arviz
 
 
 @pytest.fixture(autouse=True)

@@ -60,6 +60,17 @@ def test_any_key_implementation(impl):
     np.testing.assert_array_equal(draws[1], js.Uniform().sample(keys[1], N))
 
 
+def test_the_two_uniforms_of_one_hash_are_unrelated_in_all_their_digits():
+    first, second = Uniforms.of_shape(KEY, (N,)).word_pairs()
+    for one, other in (
+        (first[0], second[0]),
+        (first[0], first[1]),
+        (first[1], second[0]),
+        (first[1], second[1]),
+    ):
+        assert_unrelated(one, other)
+
+
 def test_extreme_words_stay_inside_the_interval_and_reach_both_tails():
     high = jnp.asarray([0, 2**31, 2**31 - 1, 0, 2**31], np.uint32)
     low = jnp.asarray([0, 0, 2**32 - 1, 2**24, 2**24], np.uint32)

@@ -13,6 +13,9 @@ from jax.experimental import checkify
 
 from jaxsample._core.sharding import following_shards
 
+# A pdf in place of a log pdf looks like a density that never falls.
+LOG_HINT = "Check that the function gives the log of the density, not the density itself."
+
 
 class SamplingError(RuntimeError):
     """A method could not produce valid draws. The message gives the cause and the remedy.

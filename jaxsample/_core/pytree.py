@@ -1,5 +1,6 @@
 """A base class whose subclasses are immutable pytrees."""
 
+import inspect
 from typing import Any, ClassVar, Self
 
 import jax
@@ -9,6 +10,12 @@ _SEALED = "_sealed"
 
 class SealAfterInit(type):
     """Makes an instance immutable once its `__init__` has returned."""
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """That of the constructor, which `__call__` would otherwise hide from `help`."""
+        _, *parameters = inspect.signature(cls.__init__).parameters.values()  # type: ignore[misc]
+        return inspect.Signature(parameters)
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__call__(*args, **kwargs)

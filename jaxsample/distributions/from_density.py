@@ -21,7 +21,7 @@ from jaxsample._core.cells import CAP_STRETCH, LEAST_POWER
 from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import all_of
 from jaxsample._core.density_table import DensityTable, tabulate
-from jaxsample._core.failure import mark_failed, require_all
+from jaxsample._core.failure import LOG_HINT, mark_failed, require_all
 from jaxsample._core.loops import only_if
 from jaxsample._core.mesh import Mesh, build_mesh, least_size
 from jaxsample._core.quadrature import log_tails_past_underflow
@@ -47,8 +47,7 @@ DENSITY_FAILURES = {
     ),
     "integrates": (
         "the density does not integrate: it falls too slowly, or not at all, towards "
-        "x={divergent:.7g}. "
-        "Restrict the range with low and high, and check that the function is the log of a density."
+        "x={divergent:.7g}. Restrict the range with low and high. " + LOG_HINT
     ),
     "accurate": (
         "the u-error is {error:.3g}, which misses the tolerance of {tolerance:.3g}; the trouble is "

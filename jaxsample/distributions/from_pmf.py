@@ -21,7 +21,7 @@ from jaxsample._core.arguments import (
 )
 from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import Condition, all_of, enforce, in_order
-from jaxsample._core.failure import is_traced, mark_failed, require_all
+from jaxsample._core.failure import LOG_HINT, is_traced, mark_failed, require_all
 from jaxsample._core.staging import Staged, example, stage_on_integers
 from jaxsample._core.survey import Survey, finite_or_nothing, knots_of, survey
 from jaxsample._core.tables import running_total
@@ -41,7 +41,7 @@ _FAILURES = {
     "accurate": (
         "a table of the counts from {start} to {end} leaves out {error:.3g} of the mass, over the "
         "tolerance of {tolerance:.3g}. Raise table_size or tolerance, or restrict the range with "
-        "low and high; and check that the masses have a finite sum."
+        f"low and high; and check that the masses have a finite sum. {LOG_HINT}"
     ),
 }
 

@@ -21,6 +21,7 @@ _BLOCK_NUMBERS = 2**16  # random numbers drawn at a time
 _MAX_BLOCK_STEPS = 4096
 # A chain that has not moved in this many steps, from its start or since warm-up, has failed.
 _STUCK_FROM_START, _STUCK_AFTER_WARMUP = 50, 500
+_ENOUGH_TO_JUDGE = 300
 _REJECTED, _ACCEPTED, _NOT_A_NUMBER = 0, 1, 2
 
 
@@ -214,6 +215,9 @@ def run_chains(
     has_moved = warmup.has_moved | sampling.has_moved | (plan.total_steps < _STUCK_FROM_START)
     has_moved &= sampling.has_moved | (sampling_steps < _STUCK_AFTER_WARMUP)
     checks = {"started": is_started.all(), "moved": has_moved.all()}
+    if min(done, sampling_steps * chains) >= _ENOUGH_TO_JUDGE:  # the steps were tuned
+        checks["settled"] = sampling.accepted.mean(dtype=np.float32) < 0.95 * sampling_steps
+        checks["settled"] &= all_of(jnp.isfinite(x).all() for x in jax.tree.leaves(walker.position))
     ok = all_of(checks.values())
     nans = (warmup.nans + sampling.nans).astype(np.uint32)
     nan_total = jnp.where(

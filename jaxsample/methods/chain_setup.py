@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsample._core.arguments import as_array, as_count, as_exact, as_floats, working_dtype
 from jaxsample._core.compiling import compiled
-from jaxsample._core.failure import require_all
+from jaxsample._core.failure import LOG_HINT, require_all
 from jaxsample._core.refusal import refuse_by_product, refuse_gradient
 from jaxsample._core.staging import Staged, example, stage
 from jaxsample._core.uniforms import child_key, key_from
@@ -27,6 +27,11 @@ _FAILURES = {
     "moved": (
         "chain {stuck} never moved ({nans} proposals were NaN). The proposals miss the target: "
         "make the steps smaller, or the proposal wider than the target."
+    ),
+    "settled": (
+        "the steps grew throughout warm-up and are still nearly all accepted, so the density is "
+        f"flat as far as the chains went and may not integrate. {LOG_HINT} If it is only very "
+        "wide, raise num_warmup or pass scale."
     ),
 }
 

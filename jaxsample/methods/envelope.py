@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsample._core.arguments import exact_integer_limit
 from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import all_of
-from jaxsample._core.failure import has_failures, mark_failed, require_all
+from jaxsample._core.failure import LOG_HINT, has_failures, mark_failed, require_all
 from jaxsample._core.refusal import refuse_by_product
 from jaxsample.methods.proposal import Proposal
 from jaxsample.methods.supremum import (
@@ -32,7 +32,7 @@ ENVELOPE_FAILURES = {
     "bounded": (
         "no envelope exists: the ratio of target to proposal is unbounded towards x={at:.7g}. The "
         "proposal's tails are too light, or it lacks a pole that the target has. Use a heavier "
-        "one, such as Cauchy or StudentT."
+        f"one, such as Cauchy or StudentT. {LOG_HINT}"
     ),
 }
 

@@ -29,7 +29,7 @@ from jaxsample._core.conditions import (
     in_domain,
     in_order,
 )
-from jaxsample._core.failure import mark_failed, require_all
+from jaxsample._core.failure import LOG_HINT, mark_failed, require_all
 from jaxsample._core.refusal import refuse_by_product
 from jaxsample._core.retry import block_size
 from jaxsample._core.staging import example
@@ -57,7 +57,7 @@ _FAILURES = {
     ),
     "light_tails": (
         "there is no finite box: x^2 f(x) is unbounded towards x={tail:.7g}, since the tails are "
-        "heavier than 1 / x^2. Use from_density instead."
+        f"heavier than 1 / x^2. Use from_density instead. {LOG_HINT}"
     ),
     "representable": (
         "the box overflows or underflows, with log a = {log_a:.7g}. Subtract a constant from "

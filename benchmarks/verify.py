@@ -9,12 +9,13 @@ to an expected count of ten. Each part gets its own chi-squared test.
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
 from benchmarks.laws import cases
 
-BATCH, BATCHES = 10**6, 100
+BATCH, BATCHES = 250_000, 400
 DRAWS = BATCH * BATCHES
 FALSE_ALARMS = 0.01  # the chance that a whole run of sound samplers fails
 TAIL = 1e-3
@@ -44,13 +45,24 @@ def edges_for(oracle, dtype):
 
 @jax.jit
 def bins_of(edges, x):
-    return jnp.searchsorted(edges, x), (x != x if x.dtype.kind == "f" else x < 0).any()
+    """How many of 2048 edges lie below each x. This is several times faster than `searchsorted`."""
+
+    def narrow(step, count):
+        trial = count + (1024 >> step)
+        edge = edges.at[trial - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where(edge < x, trial, count)
+
+    has_failures = (x != x if x.dtype.kind == "f" else x < 0).any()
+    return jax.lax.fori_loop(
+        np.int32(0), np.int32(11), narrow, jnp.zeros(x.shape, np.int32)
+    ), has_failures
 
 
 def counts_in(edges, x):
-    bins, has_failures = bins_of(edges, x)
+    bins, has_failures = bins_of(np.pad(edges, (0, 2048 - edges.size), mode="edge"), x)
     assert x.shape == (BATCH,) and not has_failures
-    return np.bincount(bins, minlength=edges.size + 1)
+    counts = np.bincount(bins, minlength=2048)
+    return np.r_[counts[: edges.size], counts[edges.size :].sum()]
 
 
 def p_values(sample, oracle, key):

@@ -35,7 +35,7 @@ def _deficit_coefficients() -> list[float]:
     """(r - log(1 + r)) / r^2 for sqrt(1/2) <= 1 + r <= sqrt(2): its Taylor series, economised."""
     taylor = np.polynomial.Polynomial([(-1) ** k / (k + 2) for k in range(48)])
     series = taylor.convert([0.5**0.5 - 1, 2**0.5 - 1], np.polynomial.Chebyshev).truncate(21)
-    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return series.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
 
 
 @jax.custom_jvp

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxsample._core.arguments import default_float
 from jaxsample._core.failure import is_traced
 from jaxsample._core.pytree import SealAfterInit
 
@@ -32,7 +33,7 @@ class ReusedInstances(SealAfterInit):
         is_ours = cls.__module__.startswith("jaxsample.")
         if None in names or not is_ours or not jax.sharding.get_abstract_mesh().empty:
             return super().__call__(*args, **kwargs)
-        signature = cls, names, tuple(kwargs), jax.config.jax_enable_x64
+        signature = cls, names, tuple(kwargs), default_float()
         entry = _ENTRIES.get(signature)
         if entry is not None and not any([leaf.is_deleted() for leaf in entry.leaves]):
             return entry.instance
@@ -50,7 +51,7 @@ class ReusedInstances(SealAfterInit):
 def _name_of(value: Any) -> Hashable:
     """What stands for an argument that is immutable and small; else None."""
     if type(value) in (int, float):
-        return value, type(value)
+        return value, isinstance(value, int)
     is_array = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
     return (
         id(value)

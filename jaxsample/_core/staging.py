@@ -65,7 +65,8 @@ class Staged:
     def names_a_mesh(self) -> bool:
         """Whether the program is tied to a mesh, by its context or by an array that it reads."""
         jaxpr = self.program.jaxpr
-        return any(not v.aval.sharding.mesh.empty for v in (*jaxpr.constvars, *jaxpr.outvars))
+        types: Any = (atom.aval for atom in (*jaxpr.constvars, *jaxpr.outvars))
+        return any(not aval.sharding.mesh.empty for aval in types)
 
     def given(self, first: Any) -> "Staged":
         """The function of the remaining arguments."""

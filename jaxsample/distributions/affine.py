@@ -10,10 +10,11 @@ from jaxsample._core.conditions import FINITE, NON_ZERO
 from jaxsample._core.elementary import clip, sided
 from jaxsample.distributions.base import Distribution, as_distribution
 from jaxsample.distributions.builtin import with_batch_rank
-from jaxsample.distributions.univariate import Univariate, as_real
+from jaxsample.distributions.derived import Derived
+from jaxsample.distributions.univariate import as_real
 
 
-class Affine(Univariate):
+class Affine(Derived):
     """The distribution of loc + scale X, with density f((y - loc) / scale) / |scale|.
 
     `scale` may be negative. For a multivariate `dist`, `loc` and `scale` broadcast against its
@@ -25,7 +26,6 @@ class Affine(Univariate):
     [-inf, 2.0]
     """
 
-    dist: Distribution
     loc: Array
     scale: Array
     _domains: ClassVar = {"loc": FINITE, "scale": NON_ZERO}
@@ -57,14 +57,6 @@ class Affine(Univariate):
     @property
     def _is_discrete(self) -> bool:
         return self.dist._is_discrete
-
-    @property
-    def _has_atoms(self) -> bool:
-        return self.dist._has_atoms
-
-    @property
-    def _sf_floor(self) -> float:
-        return self.dist._sf_floor
 
     def _forward(self, z: Array) -> Array:
         z = as_real(z, self.loc.dtype)

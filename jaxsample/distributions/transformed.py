@@ -16,12 +16,12 @@ from jaxsample._core.elementary import sided
 from jaxsample._core.failure import mark_failed
 from jaxsample._core.staging import Staged, example, stage
 from jaxsample.distributions.base import Distribution, as_distribution
-from jaxsample.distributions.univariate import Univariate
+from jaxsample.distributions.derived import Derived
 
 _PROBES = 16
 
 
-class Transformed(Univariate):
+class Transformed(Derived):
     """The distribution of forward(X), with density f(inverse(y)) |det Jacobian of inverse at y|.
 
     `forward` and `inverse` take one point, may close over traced values, and must undo each other
@@ -34,7 +34,6 @@ class Transformed(Univariate):
     0.5
     """
 
-    dist: Distribution
     _forward: Staged
     _backward: Staged
     _is_rising: Array
@@ -86,10 +85,6 @@ class Transformed(Univariate):
     def _float_dtype(self) -> np.dtype:
         is_half = self.dist.dtype.itemsize < 4
         return self.dist.dtype if is_half else self._forward.result.dtype
-
-    @property
-    def _sf_floor(self) -> float:
-        return self.dist._sf_floor
 
     def _valid(self) -> Any:
         return all_of([self._is_valid, self.dist._valid()])

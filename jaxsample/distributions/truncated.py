@@ -29,9 +29,9 @@ from jaxsample._core.roots import find_root, neighbour
 from jaxsample._core.uniforms import LEAST_UNIFORM, Uniforms
 from jaxsample.distributions.base import Distribution, NotAvailableError, as_distribution
 from jaxsample.distributions.builtin import Builtin, with_batch_rank
+from jaxsample.distributions.derived import Derived
 from jaxsample.distributions.discrete import Discrete, floor_to
 from jaxsample.distributions.numerical import moments_from_tails
-from jaxsample.distributions.univariate import Univariate
 from jaxsample.distributions.window import (
     SUMMED_COUNTS,
     LogTails,
@@ -43,7 +43,7 @@ from jaxsample.distributions.window import (
 )
 
 
-class Truncated(Univariate):
+class Truncated(Derived):
     """`dist` given low <= X <= high: F(x) = (G(x) - G(low)) / (G(high) - G(low)).
 
     `dist` may be continuous or discrete, and the bounds may differ for each element. Far tails are
@@ -56,7 +56,6 @@ class Truncated(Univariate):
     40.025
     """
 
-    dist: Distribution
     low: Array
     high: Array
     _is_narrow: Array
@@ -113,14 +112,6 @@ class Truncated(Univariate):
     @property
     def _float_dtype(self) -> np.dtype:
         return self.dtype if jnp.issubdtype(self.dtype, jnp.floating) else self.dist._float_dtype
-
-    @property
-    def _has_atoms(self) -> bool:
-        return self.dist._has_atoms
-
-    @property
-    def _sf_floor(self) -> float:
-        return self.dist._sf_floor
 
     def _valid(self) -> Any:
         return all_of([self._is_valid, self.dist._valid()])

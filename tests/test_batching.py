@@ -132,6 +132,17 @@ def test_one_problem_on_each_device(name, way):
         )
 
 
+def test_known_parameters_inside_shard_map():
+    def sample(keys):
+        return jax.vmap(
+            lambda key: jr.truncated_normal(key, 1, 2) + jr.gamma(key, 2.0) + jr.normal(key)
+        )(keys)
+
+    keys = jax.random.split(KEY, 8)
+    spread = jax.shard_map(sample, mesh=mesh_of(8), in_specs=P("d"), out_specs=P("d"))
+    close(jax.jit(spread)(keys), sample(keys), 1e-4)
+
+
 def test_uneven_shards():
     sampler = js.Normal().sample
     (expected,) = js.sample_batches(KEY, sampler, 1001, 1001)

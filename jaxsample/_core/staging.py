@@ -7,7 +7,8 @@ that the function closes over.
 
 import weakref
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,7 +29,7 @@ class _Program:
     out_tree: Any
     varying: frozenset[Any]
     mesh: Any
-    jaxpr: core.Jaxpr = field(compare=False)
+    jaxpr: core.Jaxpr = field(compare=False)  # its inputs are the closure, then the arguments
 
 
 @jax.tree_util.register_dataclass
@@ -41,13 +42,9 @@ class Staged:
 
     def __call__(self, *args: Any) -> Any:
         leaves = vary_over(jax.tree.leaves(args), self.program.varying)
-        jaxpr, count = self.program.jaxpr, len(self.closure)
-
-        def run(*inputs: Any) -> Any:
-            return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
-
-        variables = [*jaxpr.constvars, *jaxpr.invars]
-        outputs = as_traced(run, self.program.mesh, variables)(*self.closure, *leaves)
+        jaxpr = self.program.jaxpr
+        run = as_traced(partial(jax.core.eval_jaxpr, jaxpr, ()), self.program.mesh, jaxpr.invars)
+        outputs = run(*self.closure, *leaves)
         return self.program.out_tree.unflatten(map(jnp.asarray, outputs))
 
     @property
@@ -59,31 +56,25 @@ class Staged:
     @property
     def argument_dtype(self) -> np.dtype:
         """The dtype of the first argument."""
-        return example_like(self.program.jaxpr.invars[0].aval).dtype
+        return example_like(self.program.jaxpr.invars[len(self.closure)].aval).dtype
 
     @property
     def names_a_mesh(self) -> bool:
         """Whether the program is tied to a mesh, by its context or by an array that it reads."""
         jaxpr = self.program.jaxpr
-        types: Any = (atom.aval for atom in (*jaxpr.constvars, *jaxpr.outvars))
+        types: Any = (atom.aval for atom in (*jaxpr.invars, *jaxpr.outvars))
         return any(not aval.sharding.mesh.empty for aval in types)
 
     def given(self, first: Any) -> "Staged":
         """The function of the remaining arguments."""
-        leaves, jaxpr = jax.tree.leaves(first), self.program.jaxpr
-        jaxpr = jaxpr.replace(
-            constvars=[*jaxpr.constvars, *jaxpr.invars[: len(leaves)]],
-            invars=jaxpr.invars[len(leaves) :],
-            debug_info=jaxpr.debug_info.with_unknown_names(),
-        )
-        return Staged(self.closure + leaves, replace(self.program, jaxpr=jaxpr))
+        return Staged(self.closure + jax.tree.leaves(first), self.program)
 
     def over(self, x: jax.Array, event_rank: int = 0) -> Any:
         """Apply a function of one point to every point of `x`.
 
         If this object has left `vmap`, its batch axes pair up with the last axes of the points.
         """
-        first = zip(self.closure[:1], self.program.jaxpr.constvars, strict=False)
+        first = zip(self.closure[:1], self.program.jaxpr.invars, strict=False)
         batch: Any = next((c.shape[: c.ndim - example_like(var.aval).ndim] for c, var in first), ())
         rank = x.ndim - event_rank
         if rank == 0:
@@ -215,7 +206,11 @@ def _hoist_numbers(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
         return variables[-1]
 
     equations = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), numbers
+    inputs, names = (
+        [*jaxpr.constvars, *variables, *jaxpr.invars],
+        jaxpr.debug_info.with_unknown_names(),
+    )
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, debug_info=names), numbers
 
 
 _FINGERPRINTS: "weakref.WeakKeyDictionary[core.Jaxpr, Hashable]" = weakref.WeakKeyDictionary()

@@ -71,7 +71,7 @@ def distributions():
     yield "Bernoulli(2^-20)", lambda: js.Bernoulli(2.0**-20), stats.bernoulli(2.0**-20)
     yield "Geometric", lambda: js.Geometric(2.0**-10), stats.geom(2.0**-10)
     for rate in (3, 250, 10**8):
-        yield f"Poisson({rate})", lambda rate=rate: js.Poisson(rate), stats.poisson(rate)
+        yield f"Poisson({rate})", lambda rate=rate: js.Poisson(rate), poisson(rate)
     for n in (8, 700, 10**8):
         yield f"Binomial({n}, 3/8)", lambda n=n: js.Binomial(n, 0.375), stats.binom(n, 0.375)
     yield "Normal above 2.5", lambda: js.Truncated(js.Normal(), 2.5), stats.truncnorm(2.5, INF)
@@ -93,14 +93,28 @@ def distributions():
     yield "from_pmf", lambda: js.from_pmf(lambda k: -3 * jnp.log(k), 1), zipf(3)
 
 
+def with_masses(k, masses):
+    below = np.cumsum(masses)
+
+    def ppf(u):
+        return k[np.searchsorted(below, u)]
+
+    return SimpleNamespace(
+        cdf=lambda x: np.r_[0, below][x - k[0] + 1], ppf=ppf, isf=lambda v: ppf(1 - v)
+    )
+
+
 def zipf(power):
-    k = np.arange(1, 10**4)
-    above = special.zeta(power, k + 1) / special.zeta(power)
+    k = np.arange(1, 10**5)
+    return with_masses(k, stats.zipf.pmf(k, power))
 
-    def isf(v):
-        return k[np.searchsorted(-above, -v)]
 
-    return SimpleNamespace(cdf=lambda x: np.r_[0, 1 - above][x], ppf=lambda u: isf(1 - u), isf=isf)
+def poisson(rate):
+    """From its masses: at a rate of 10^8, SciPy's sf is 35% too small beyond 4.5 deviations."""
+    reach = 9 * int(rate**0.5) + 30
+    k = np.arange(max(rate - reach, 0), rate + reach)
+    masses = stats.poisson.pmf(k, rate)
+    return with_masses(k, masses / masses.sum())
 
 
 def methods():

@@ -353,3 +353,9 @@ def test_from_cdf_derivatives():
 def test_a_function_that_is_no_cdf(scale, wave, cause):
     with pytest.raises(js.SamplingError, match=cause):
         js.from_cdf(lambda x: scale * x + wave * x * (1 - x) * jnp.sin(300 * x), 0, 1)
+
+
+def test_log_densities_that_come_near_overflow_far_out():
+    precisions = np.geomspace(1e-3, 1e7, 200, dtype=np.float32)
+    grid = jax.vmap(lambda t: js.from_density(lambda x: -0.5 * t * x * x))(precisions)
+    close(grid.log_normalizer, 0.5 * np.log(2 * np.pi / wide(precisions)), 0, 5e-6)

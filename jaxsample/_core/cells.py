@@ -121,6 +121,7 @@ def fit(t: Array, values: Array, is_line: Array) -> Array:
     """
     order = t.shape[0]
     ideal, row = gauss_legendre(order)[0].astype(t.dtype)[:, None], np.arange(order)[:, None]
+    values = jnp.maximum(values, 1e-10 * jnp.finfo(t.dtype).min)  # so that no term overflows
     # Lagrange's formula, unrolled: XLA does not vectorise a reduction over so short an axis.
     weights = values / math.prod(jnp.where(row == j, 1, t - t[j, None]) for j in range(order))
     at_ideal: Any = 0

@@ -77,8 +77,9 @@ def test_draws_do_not_depend_on_the_number_of_devices():
     assert others[-1].addressable_shards[0].data.shape == (1000,)
     for run in others:
         close(run, first)
+    other = js.Gamma(3.5)
     with compilations() as compiled:
-        js.sample_sharded(KEY, js.Gamma(3.5).sample, 8000, mesh=mesh_of(8))
+        js.sample_sharded(KEY, other.sample, 8000, mesh=mesh_of(8))
     assert not compiled
     assert not collectives(lambda key: js.sample_sharded(key, sampler, 8000), KEY)
     assert collectives(lambda key: js.sample_sharded(key, sampler, 8000).sum(), KEY)

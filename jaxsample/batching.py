@@ -56,9 +56,11 @@ def sample_sharded(
     mesh = mesh or _default_mesh()
     with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):  # a chunk lives on one device
         chunk = _stage_chunk(sampler, num_draws)
-    if chunk.names_a_mesh:
-        chunk = _stage_chunk(sampler, num_draws)
-    draws = _sharded(key, chunk, num_draws, mesh)
+    needs_mesh = chunk.names_a_mesh and mesh.explicit_axes
+    context = mesh.abstract_mesh if needs_mesh else jax.sharding.get_abstract_mesh()
+    with jax.sharding.use_abstract_mesh(context):
+        chunk = _stage_chunk(sampler, num_draws) if chunk.names_a_mesh else chunk
+        draws = _sharded(key, chunk, num_draws, mesh)
     if not is_traced(draws):
         require(_are_sound(draws), _FAILED.format(owner="sample_sharded"))
     return draws

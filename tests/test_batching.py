@@ -90,9 +90,9 @@ def test_sharded_draws_under_a_set_mesh_differentiate(kind):
     def mean(scale):
         return js.sample_sharded(KEY, js.Exponential(1 / scale).sample, 800).mean()
 
-    def closed_over(scale):
+    def closed_over(scale, mesh=None):
         return js.sample_sharded(
-            KEY, lambda key, shape: scale * js.Gamma(2).sample(key, shape), 800
+            KEY, lambda key, shape: scale * js.Gamma(2).sample(key, shape), 800, mesh=mesh
         )
 
     expected = mean(1.0), closed_over(3.0)
@@ -103,6 +103,8 @@ def test_sharded_draws_under_a_set_mesh_differentiate(kind):
         assert "all-gather" not in collectives(closed_over, jnp.asarray(3.0))
     assert draws.addressable_shards[0].data.shape == (100,)
     close(draws, expected[1])
+    scale = jax.device_put(3.0, NamedSharding(mesh_of(8, kind), P()))
+    close(closed_over(scale, mesh_of(8, kind)), expected[1])
 
 
 @pytest.mark.parametrize("name", SAMPLERS)

@@ -47,7 +47,7 @@ def independence_metropolis(
     """
     key, plan = as_key(key), make_plan(initial, num_draws, num_chains, num_warmup, thin, progress)
     point = jax.ShapeDtypeStruct(tuple(getattr(proposal, "event_shape", ())), jnp.float32)
-    steps = max(block_steps(plan, point), _LEAST_BLOCK)
+    steps = max(block_steps(plan, point), _LEAST_BLOCK if initial is None else 1)
     starts = (
         None
         if initial is None

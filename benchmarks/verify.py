@@ -68,16 +68,14 @@ def counts_in(edges, x):
 def p_values(sample, oracle, key):
     """(body, tails); a part with no bins gets NaN."""
     edges, below = edges_for(oracle, jax.eval_shape(lambda: sample(key, BATCH)).dtype)
-    is_kept = DRAWS * np.minimum(below, 1 - below) > 9
+    is_kept = DRAWS * np.minimum(np.diff(below, prepend=0), 1 - below) > 9  # as chi-squared needs
     edges, below = edges[is_kept], np.r_[0, below[is_kept], 1]
     draw = jax.jit(lambda number: sample(jax.random.fold_in(key, number), BATCH))
     observed = sum(counts_in(edges, draw(number)) for number in range(BATCHES))
     expected = DRAWS * np.diff(below)
-    assert not observed[expected == 0].any()
     is_tail = (below[1:] < 1.001 * TAIL) | (below[:-1] > 1 - 1.001 * TAIL)
 
     def test(part, constraints):
-        part = part & (expected > 0)
         statistic = ((observed[part] - expected[part]) ** 2 / expected[part]).sum()
         return (
             stats.chi2.sf(statistic, part.sum() - constraints)

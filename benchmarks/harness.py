@@ -6,8 +6,8 @@ import time
 import jax
 import numpy as np
 
-ROUNDS = 41
-SECONDS_A_ROW = 1.5
+LEAST_ROUNDS, ROUNDS = 5, 41
+SECONDS_A_CALL = 2.0
 N = 10**6
 KEY, PHILOX = jax.random.key(0), jax.random.key(0, impl="philox4x32")
 RNG = np.random.default_rng(0)
@@ -20,15 +20,14 @@ def seconds(call):
 
 
 def medians(calls):
-    """Take turns, so that a slow spell of the machine hits all alike."""
+    """Take turns, so that a slow spell of the machine hits all alike. Slow calls leave early."""
     for call in calls.values():
         call.prepare() if isinstance(call, Compiled) else seconds(call)
-    times, start = {name: [] for name in calls}, time.perf_counter()
+    times = {name: [] for name in calls}
     for count in range(ROUNDS):
-        if count >= 5 and time.perf_counter() - start > SECONDS_A_ROW:
-            break
         for name, call in calls.items():
-            times[name].append(seconds(call))
+            if count < LEAST_ROUNDS or sum(times[name]) < SECONDS_A_CALL:
+                times[name].append(seconds(call))
     return {name: statistics.median(values) for name, values in times.items()}
 
 

@@ -130,11 +130,9 @@ def fit(t: Array, values: Array, is_line: Array) -> Array:
         gap = ideal - t[j, None]
         at_ideal, product = at_ideal * gap + weights[j, None] * product, product * gap
     curve, line = (matrix.astype(t.dtype) for matrix in _fitting_matrices(order))
-    terms = (
-        jnp.where(is_line[None], line[:, j, None], curve[:, j, None]) * at_ideal[j, None]
-        for j in range(order)
-    )
-    return functools.reduce(jnp.add, terms)
+    # A product of matrices also keeps XLA from copying all of this into each kernel that follows.
+    both = jnp.dot(np.concatenate([curve, line]), at_ideal, precision="highest")
+    return jnp.where(is_line[None], both[order:], both[:order])
 
 
 class Profile(NamedTuple):

@@ -17,7 +17,7 @@ from jaxsample._core.elementary import clip
 from jaxsample._core.gradients import implicit
 from jaxsample._core.mesh import MAX_DEPTH, Mesh, depths, heaviest_cell
 from jaxsample._core.quadrature import gauss_legendre
-from jaxsample._core.tables import count_leading, locate_tails, lookup, running_total
+from jaxsample._core.tables import count_leading, locate_tails, lookup, running_totals
 
 
 class DensityTable(NamedTuple):
@@ -189,7 +189,7 @@ def tabulate(
     log_mass = jnp.where(is_used, (top - reference + frame.log_width()) + own, -jnp.inf)
     masses = jnp.exp(log_mass)
     total = masses.sum()
-    below, above = running_total(masses / total), running_total(masses / total, reverse=True)
+    below, above = running_totals(masses / total)
     table = DensityTable(
         jnp.append(cells.left, fixed[-1]), frame, profile, log_mass - jnp.log(total), below, above
     )

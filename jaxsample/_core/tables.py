@@ -47,23 +47,23 @@ def locate(edges: Array, x: Array) -> Array:
     return count_leading(lambda i: lookup(edges, i + 1) <= x, edges.shape[-1] - 2, x)
 
 
-def running_total(masses: Array, *, reverse: bool = False) -> Array:
-    """The mass before each of the n + 1 edges (after it, if `reverse`).
+def running_totals(masses: Array) -> tuple[Array, Array]:
+    """The mass before each of the n + 1 edges, and the mass after it.
 
     XLA sums in a tree, so a plain running sum can step back, or move across an empty piece.
     """
-    axis = masses.ndim - 1
-    total = lax.cumsum(masses, axis, reverse)
+    both, axis = jnp.stack([masses, masses[..., ::-1]]), masses.ndim
+    total = lax.cumsum(both, axis)
     fixed = lax.stop_gradient(total)
-    monotone = lax.cummax(jnp.where(masses > 0, fixed, 0), axis, reverse)
-    padding = [(0, 0)] * axis + [(0, 1) if reverse else (1, 0)]
-    return jnp.pad(monotone + (total - fixed), padding)
+    monotone = lax.cummax(jnp.where(both > 0, fixed, 0), axis)
+    below, above = jnp.pad(monotone + (total - fixed), [(0, 0)] * axis + [(1, 0)])
+    return below, above[..., ::-1]
 
 
 def locate_tails(below: Array, above: Array, u: Array, v: Array) -> Array:
     """The piece that holds the quantile, from the smaller tail; never an empty piece.
 
-    `below` and `above` are `running_total`s, and `u` and `v` the two tails on the same scale.
+    `below` and `above` are `running_totals`, and `u` and `v` the two tails on the same scale.
     """
     below, above, u, v = lax.stop_gradient((below, above, u, v))
     edges = below.shape[-1]

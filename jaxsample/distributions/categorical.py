@@ -24,7 +24,7 @@ from jaxsample._core.arguments import (
 from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import FINITE, Condition, all_of, enforce, weight_conditions
 from jaxsample._core.elementary import leading_bits, safe_log
-from jaxsample._core.tables import count_leading, locate_tails, lookup, running_total
+from jaxsample._core.tables import count_leading, locate_tails, lookup, running_totals
 from jaxsample.distributions.discrete import Discrete
 
 
@@ -94,7 +94,7 @@ class MassTable(Discrete):
         return self._is_valid.shape
 
     def _totals(self) -> tuple[Array, Array]:
-        below, above = running_total(self._weights), running_total(self._weights, reverse=True)
+        below, above = running_totals(self._weights)
         return below / below[..., -1:], above / below[..., -1:]
 
     def _tails(self, x: Array) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from jaxsample._core.arguments import (
     Numeric,
@@ -201,19 +200,24 @@ def _audit(
     misplaced = jnp.exp(cells.log_error - log_total)
     unexplained = jnp.exp(cells.log_excess - log_total)
     missed, missed_at = _missed_mass(mesh, frame.is_cap & (masses > 0), found, log_normalizer)
-    model_error = abs(drift - table.below[1:] * drift[-1]).max() + misplaced.max() + missed
     gap = spacing(jnp.where(frame.stretch < 0, frame.anchor, frame.base)) / abs(frame.reach)
     rounded = masses * jnp.minimum(
         jnp.where(frame.stretch < 0, (0.5 * gap) ** power, gap / frame.stretch), 1
     )
-    error = model_error + rounded.max() + jnp.finfo(knots.dtype).eps
+    # Every reduction is several kernels to compile, so these share two.
+    most_drift, most_misplaced, most_rounded, most_unexplained = jnp.stack(
+        [abs(drift - table.below[1:] * drift[-1]), misplaced, rounded, unexplained]
+    ).max(-1)
+    lost, all_unexplained = jnp.stack([jnp.exp(cells.log_lost - log_total), unexplained]).sum(-1)
+    model_error = most_drift + most_misplaced + missed
+    error = model_error + most_rounded + jnp.finfo(knots.dtype).eps
 
     bad, is_nan, is_harmless = only_if(
         ~(found.values < jnp.inf),
         lambda: _worst_bad_point(table, found, knots, tolerance),
         (knots[0], jnp.asarray(True), jnp.asarray(True)),
     )
-    is_harmless &= logsumexp(cells.log_lost) - log_total < math.log(tolerance) + 2
+    is_harmless &= lost < tolerance * math.exp(2)
     has_mass = log_total > -jnp.inf
     is_harmless = jnp.where(has_mass, is_harmless, (found.values < jnp.inf).all())
     checks = {
@@ -221,15 +225,15 @@ def _audit(
         "no_infinity": is_harmless | is_nan,
         "has_mass": has_mass,
         "integrates": ~diverges.any(),
-        "accurate": (unexplained.sum() / 4 + missed <= tolerance) & (model_error < 0.02),
+        "accurate": (all_unexplained / 4 + missed <= tolerance) & (model_error < 0.02),
     }
     culprit = jnp.argmax(diverges)
     values = {
         "bad": bad,
         "divergent": jnp.where(frame.stretch < 0, frame.anchor, frame.reach * jnp.inf)[culprit],
-        "error": jnp.maximum(error, unexplained.sum() / 4),
+        "error": jnp.maximum(error, all_unexplained / 4),
         "worst": jnp.where(
-            missed > unexplained.max(), missed_at, cells.left[jnp.argmax(unexplained)]
+            missed > most_unexplained, missed_at, cells.left[jnp.argmax(unexplained)]
         ),
     }
     return checks, values

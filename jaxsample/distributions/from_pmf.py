@@ -24,7 +24,7 @@ from jaxsample._core.conditions import Condition, all_of, enforce, in_order
 from jaxsample._core.failure import LOG_HINT, is_traced, mark_failed, require_all
 from jaxsample._core.staging import Staged, example, stage_on_integers
 from jaxsample._core.survey import Survey, finite_or_nothing, knots_of, survey
-from jaxsample._core.tables import running_total
+from jaxsample._core.tables import running_totals
 from jaxsample.distributions.categorical import MassTable
 from jaxsample.distributions.discrete import floor_to
 
@@ -166,7 +166,8 @@ def _build(
     raw = at(fixed, around)
     top = finite_or_nothing(raw).max()
     masses = jnp.exp(finite_or_nothing(raw) - top)
-    left_out = running_total(masses)[:size] + running_total(masses, reverse=True)[size:]
+    below, above = running_totals(masses)
+    left_out = below[:size] + above[size:]
     offset = jnp.argmin(
         jnp.where(around[:size] >= jnp.minimum(lowest, highest - size + 1), left_out, jnp.inf)
     )

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxsample._core.arguments import Numeric, Shape, as_floats, broadcast_shape, on_device
 from jaxsample._core.conditions import POSITIVE, Condition, weight_conditions
 from jaxsample._core.elementary import clip, log_from_tails, times_log
-from jaxsample._core.tables import locate, locate_tails, lookup, running_total
+from jaxsample._core.tables import locate, locate_tails, lookup, running_totals
 from jaxsample.distributions.univariate import Univariate
 
 
@@ -64,7 +64,7 @@ class PiecewiseConstant(Univariate):
 
     def _totals(self) -> tuple[Array, Array]:
         masses = self._densities * self._widths
-        return running_total(masses), running_total(masses, reverse=True)
+        return running_totals(masses)
 
     def _support(self) -> tuple[Array, Array]:
         is_used = self.heights > 0

@@ -23,7 +23,8 @@ def rhat(draws: Any) -> Any:
 
     Leaves have shape ``(num_chains, num_draws, ...)``. R-hat is the square root of the total
     variance over that within half chains, of the normal scores of the draws or of their distances
-    from the median, whichever is larger. Above 1.01 the chains disagree. It has no derivative.
+    from the median, whichever is larger. Above 1.01 the chains disagree. It is NaN for draws that
+    are all equal, and has no derivative.
 
     >>> import jax, jaxsample as js
     >>> bool(js.rhat(js.Normal().sample(jax.random.key(0), (4, 1000))) < 1.01)
@@ -37,7 +38,7 @@ def ess(draws: Any) -> Any:
 
     Leaves have shape ``(num_chains, num_draws, ...)``. It is the number of draws over
     1 + 2 * (sum of the autocorrelations of their normal scores), with the sum cut off by Geyer's
-    rule. It has no derivative.
+    rule. It is NaN for draws that are all equal, and has no derivative.
 
     >>> import jax, jaxsample as js
     >>> bool(js.ess(js.Normal().sample(jax.random.key(0), (4, 1000))) > 3000)
@@ -89,6 +90,8 @@ def _normal_scores(x: Array) -> tuple[Array, Array]:
         for a, b in ((first, last), (x.size - 1 - first, x.size - 1 - last))
     )
     scores = jnp.zeros_like(below).at[order].set(normal_inverse(below, above), unique_indices=True)
+    # With all draws tied, the variance of equal scores would be rounding noise instead of zero.
+    scores = jnp.where(ordered[0] == ordered[-1], 0, scores)
     return scores.reshape(x.shape), 0.5 * ordered[(x.size - 1) // 2] + 0.5 * ordered[x.size // 2]
 
 

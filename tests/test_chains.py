@@ -242,3 +242,12 @@ def test_expectation_is_unbiased_for_two_draws_and_ignores_their_gradient():
         )["square"]
 
     assert_mean(jax.vmap(jax.grad(mean), (None, 0))(1.5, jax.random.split(KEY, N)), 3)
+
+
+@pytest.mark.parametrize("length", [100, 101, 1000])
+def test_diagnostics_of_tied_draws(length):
+    equal = np.full((4, length), 2.5)
+    assert jnp.isnan(js.rhat(equal)) and jnp.isnan(js.ess(equal))
+    assert js.rhat(equal + np.arange(4)[:, None]) > 100
+    alternating = equal + np.arange(length) % 2  # every distance from the median is tied
+    assert 0.98 < js.rhat(alternating) < 1.01

@@ -187,3 +187,10 @@ def test_failure_under_jit():
     assert np.isnan(jax.jit(lambda p: jr.binomial(KEY, 3, p))(2.0))
     assert np.isnan(jax.jit(lambda low: jr.uniform(KEY, minval=low))(2.0))
     assert jax.jit(lambda rate: jr.poisson(KEY, rate, dtype=jnp.int8))(300.0) == -128
+
+
+def test_choice_takes_its_weights_as_constants():
+    def total(scale, random):
+        return random.choice(KEY, jnp.full(3, scale), (5,), p=jnp.full(3, scale / 6)).sum()
+
+    assert jax.grad(total)(2.0, jr) == jax.grad(total)(2.0, jax.random) == 5

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxsample._core.failure import is_traced
 from jaxsample._core.gradients import moving_leaves
 
 
@@ -24,6 +25,21 @@ def refuse_gradient(draws: Any, parameters: Any, source: str) -> Any:
         "in jax.lax.stop_gradient. (Forward mode needs either one inside a jax.jit.)"
     )
     return _refuse_leaves(draws, parameters, message, is_strict=True)
+
+
+def refuse_weights(draws: Array, weights: Any, source: str) -> Array:
+    """Discrete `draws` that follow their values, but refuse a derivative in `weights`.
+
+    Forward mode gives NaN, not an error, so that `expectation` can take such draws in either mode.
+    """
+    if not jnp.issubdtype(draws.dtype, jnp.floating) or not is_traced(weights):
+        return draws
+    message = (
+        f"The draws of {source} are discrete, and have no derivative in their probabilities. Use "
+        "jaxsample.expectation(fn, draws, log_density), or wrap the probabilities in "
+        "jax.lax.stop_gradient."
+    )
+    return draws + _refuse_leaves(jnp.zeros((), draws.dtype), weights, message, is_strict=False)
 
 
 def refuse_by_product(results: Any, parameters: Any, name: str) -> Any:

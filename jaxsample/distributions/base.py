@@ -123,6 +123,11 @@ class Distribution(Pytree):
         return self._is_discrete
 
     @property
+    def _mass_parameters(self) -> Any:
+        """What sets the probabilities of a discrete distribution, as opposed to its points."""
+        return self
+
+    @property
     def _float_dtype(self) -> np.dtype:
         """The dtype of probabilities."""
         return default_float() if self._is_discrete else self.dtype

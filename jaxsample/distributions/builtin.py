@@ -24,6 +24,7 @@ from jaxsample._core.arguments import (
 from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import Condition, Domain, all_of, enforce, in_domain
 from jaxsample._core.failure import mark_failed
+from jaxsample._core.refusal import refuse_weights
 from jaxsample._core.reuse import ReusedInstances
 from jaxsample._core.staging import Staged
 from jaxsample.distributions.base import Distribution
@@ -93,7 +94,10 @@ class Builtin(Distribution, metaclass=ReusedInstances):
         return getattr(self, self._precision_from or next(iter(self._domains))).dtype
 
     def sample(self, key: Array, shape: ShapeLike = ()) -> Array:
-        return self._draw(as_key(key), as_shape(shape) + self.batch_shape)
+        draws = self._draw(as_key(key), as_shape(shape) + self.batch_shape)
+        if self._is_discrete:
+            return refuse_weights(draws, self._mass_parameters, "this distribution")
+        return draws
 
     def log_prob(self, x: Numeric) -> Array:
         return self._evaluate("_checked_log_prob", self._as_point(x), len(self.event_shape))

@@ -131,8 +131,8 @@ class Categorical(MassTable):
     Draws are the class numbers, or `values[i]` if given; values may be unordered and may repeat.
     Leading axes are batch axes. The alias table is built once, in O(K log K), and a draw costs
     O(1). Every class down to a probability of 2^-44 gets its share to a relative 1e-5, and a zero
-    weight is never drawn. The draws have no derivative in the weights (see `expectation`);
-    `log_prob`, `cdf`, `sf` and the moments do.
+    weight is never drawn. The draws are differentiable in `values`, and refuse a derivative in the
+    weights (see `expectation`); `log_prob`, `cdf`, `sf` and the moments have one.
 
     >>> import jax, jaxsample as js
     >>> js.Categorical([0, 3, 0], values=[10, 20, 30]).sample(jax.random.key(0), 2).tolist()
@@ -178,6 +178,10 @@ class Categorical(MassTable):
     @property
     def dtype(self) -> np.dtype:
         return default_int() if self._values is None else self._values.dtype
+
+    @property
+    def _mass_parameters(self) -> Any:
+        return self._log_probs
 
     def _as_point(self, x: Numeric) -> Any:
         is_float = jnp.issubdtype(self.dtype, jnp.floating)

@@ -1,5 +1,7 @@
 """What distributions built from one other distribution inherit from it."""
 
+from typing import Any
+
 from jaxsample.distributions.base import Distribution
 from jaxsample.distributions.univariate import Univariate
 
@@ -12,6 +14,10 @@ class Derived(Univariate):
     @property
     def _has_atoms(self) -> bool:
         return self.dist._has_atoms
+
+    @property
+    def _mass_parameters(self) -> Any:
+        return self.dist._mass_parameters
 
     @property
     def _sf_floor(self) -> float:

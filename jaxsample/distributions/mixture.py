@@ -223,6 +223,10 @@ class _DiscreteMixture(Mixture, Discrete):
         is_float = any(jnp.issubdtype(part.dtype, jnp.floating) for part in self.components)
         return self.weights.dtype if is_float else self.components[0].dtype
 
+    @property
+    def _mass_parameters(self) -> Any:
+        return self.weights, [part._mass_parameters for part in self.components]
+
     def _as_point(self, x: Numeric) -> Any:
         is_float = jnp.issubdtype(self.dtype, jnp.floating)
         return as_floats(self.dtype, x=x)["x"] if is_float else as_exact("x", x)

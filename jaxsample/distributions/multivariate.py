@@ -65,6 +65,10 @@ class Independent(Builtin):
     def _is_discrete(self) -> bool:
         return self.dist._is_discrete
 
+    @property
+    def _mass_parameters(self) -> Any:
+        return self.dist._mass_parameters
+
     def _valid(self) -> Any:
         valid = self.dist._valid()
         return valid if valid is True else jnp.broadcast_to(valid, self.dist.batch_shape).all(-1)

@@ -28,7 +28,7 @@ from jaxsample._core.arguments import (
 )
 from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import FINITE, Condition, all_of, enforce, in_domain, in_order
-from jaxsample._core.failure import is_failed, mark_failed, require
+from jaxsample._core.failure import is_failed, is_traced, mark_failed, require
 from jaxsample._core.roots import neighbour
 from jaxsample._core.sharding import with_sharding
 from jaxsample._core.uniforms import Uniforms, child_key
@@ -141,6 +141,7 @@ def multivariate_normal(
 
 def choice(key: Array, a: Numeric, shape: ShapeLike, replace: bool, p: Numeric, axis: int) -> Array:
     items = as_array("a", a)
+    p = lax.stop_gradient(p) if is_traced(p) else p  # a constant, as it is to JAX
     if axis == 0 or items.ndim == 0:
         return js.choice(key, a, shape, replace, p)
     draws = js.choice(key, jnp.moveaxis(items, axis, 0), shape, replace, p)

@@ -24,6 +24,7 @@ from jaxsample._core.compiling import compiled
 from jaxsample._core.conditions import Condition, all_of, enforce
 from jaxsample._core.failure import mark_failed
 from jaxsample._core.loops import bounded_while
+from jaxsample._core.refusal import refuse_weights
 from jaxsample._core.uniforms import Uniforms, integers_below
 from jaxsample.distributions.categorical import Masses, checked_table
 
@@ -35,8 +36,8 @@ def choice(
 
     Item i is picked with probability p[i] / sum(p), or 1 / n without `p`; a zero weight is never
     picked. Without replacement the result is in the order of successive draws, and with no `p`
-    its time and memory follow the number of draws, not n. The result is differentiable in `a`, but
-    has no derivative in `p` (see `expectation`).
+    its time and memory follow the number of draws, not n. The result is differentiable in `a`, and
+    refuses a derivative in `p` (see `expectation`).
 
     >>> import jax, jaxsample as js
     >>> sorted(js.choice(jax.random.key(0), 4, 2, replace=False, p=[0, 10, 3, 0]).tolist())
@@ -77,15 +78,10 @@ def choice(
                 f"cannot draw {count} items without replacement, since p has only {{possible}} "
                 "non-zero weights. Draw fewer, or pass replace=True."
             )
-            ok = all_of(
-                [
-                    ok,
-                    *enforce(
-                        "choice", [Condition(possible >= count, message, {"possible": possible})]
-                    ),
-                ]
-            )
-    return _choose(key, items if items.ndim else None, p, ok, population, shape, bool(replace))
+            has_enough = Condition(possible >= count, message, {"possible": possible})
+            ok = all_of([ok, *enforce("choice", [has_enough])])
+    draws = _choose(key, items if items.ndim else None, p, ok, population, shape, bool(replace))
+    return refuse_weights(draws, p, "choice")
 
 
 @compiled("population", "shape", "replace")

@@ -204,3 +204,9 @@ def cases():
         yield name, lambda key, n, make=make: make().sample(key, n), oracle
     yield from methods()
     yield from chains()
+    k = np.arange(1, 40)
+    yield (
+        "Poisson(3) from 1",
+        lambda key, n: js.Truncated(js.Poisson(3), 1).sample(key, n),
+        with_masses(k, stats.poisson.pmf(k, 3) / stats.poisson.sf(0, 3)),
+    )

@@ -5,6 +5,7 @@ import pytest
 from helpers import (
     KEY,
     N,
+    assert_counts_fit,
     assert_fits,
     assert_frequencies,
     assert_mean,
@@ -14,6 +15,7 @@ from helpers import (
     wide,
 )
 from scipy import stats
+from scipy.special import softmax
 
 import jaxsample as js
 
@@ -121,6 +123,25 @@ def test_discrete_bounds_are_both_included():
         KEY, N
     )
     assert_frequencies(np.asarray(values).astype(int), [0, 2, 3])
+
+
+@pytest.mark.parametrize(
+    "rate, low, high", [(3, 1, 10**9), (3, 100, 103), (1e6, 10**6, 10**9), (1e6, 0, 10**6)]
+)
+def test_many_counts_fit_whether_or_not_a_table_holds_them(rate, low, high):
+    draws = np.asarray(js.Truncated(js.Poisson(rate), low, high).sample(KEY, N))
+    k = np.arange(max(low, int(rate) - 9000), min(high, int(rate) + 9000) + 1)
+    masses = softmax(stats.poisson(rate).logpmf(k))
+    assert low <= draws.min() and draws.max() <= high
+    assert_counts_fit(draws, stats.rv_discrete(values=(k, masses)))
+
+
+def test_discrete_floats_refuse_every_derivative():
+    def total(value):
+        return js.Truncated(js.Categorical([1, 1], [0.5, value]), 1).sample(KEY, 9).sum()
+
+    with pytest.raises(TypeError, match="expectation"):
+        jax.grad(total)(2.0)
 
 
 def test_derivatives():

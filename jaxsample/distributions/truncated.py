@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._core.alias import AliasTable
 from jaxsample._core.arguments import (
     Numeric,
     Shape,
@@ -17,12 +18,14 @@ from jaxsample._core.arguments import (
     default_tolerance,
     on_device,
     on_host,
+    working_dtype,
 )
 from jaxsample._core.conditions import Condition, all_of, enforce, in_order
 from jaxsample._core.elementary import clip, safe_log
 from jaxsample._core.failure import at_once_if_known
 from jaxsample._core.gradients import implicit
-from jaxsample._core.loops import only_if
+from jaxsample._core.interpolated import WORTH_A_TABLE
+from jaxsample._core.loops import either, only_if
 from jaxsample._core.quadrature import gauss_legendre, weighted_sum
 from jaxsample._core.retry import mend
 from jaxsample._core.roots import find_root, neighbour
@@ -42,6 +45,8 @@ from jaxsample.distributions.window import (
     underflows,
 )
 
+_TABLE_SIZE = 4096  # many draws from at most this many counts come from an alias table
+
 
 class Truncated(Derived):
     """`dist` given low <= X <= high: F(x) = (G(x) - G(low)) / (G(high) - G(low)).
@@ -49,7 +54,7 @@ class Truncated(Derived):
     `dist` may be continuous or discrete, and the bounds may differ for each element. Far tails are
     solved in logs, and narrow intervals by integrating the density, so neither cancels. An
     interval without mass is an error. Continuous draws carry the implicit derivative in the bounds
-    and in the parameters of `dist`, to second order.
+    and in the parameters of `dist`, to second order; discrete ones carry none.
 
     >>> import jaxsample as js
     >>> round(float(js.Truncated(js.Normal(), low=40).mean), 3)
@@ -253,7 +258,7 @@ class Truncated(Derived):
         return self._sample(key, shape, may_solve=False)
 
     def _sample(self, key: Array, shape: Shape, may_solve: bool = True) -> Array:
-        if self._is_discrete or self._interpolation_tolerance() is not None:
+        if self._interpolation_tolerance() is not None:
             return super()._sample(key, shape)
 
         # Each branch makes the tails for itself, so that the usual one stays a single kernel.
@@ -306,6 +311,10 @@ class _TruncatedDiscrete(Truncated, Discrete):
         return self.dist._as_point(x) if isinstance(self.dist, Builtin) else as_exact("x", x)
 
     @property
+    def _mass_parameters(self) -> Any:
+        return self  # the search for a draw does not follow the points either
+
+    @property
     def _is_summed(self) -> bool:
         return not jnp.issubdtype(self.dtype, jnp.floating)
 
@@ -342,6 +351,26 @@ class _TruncatedDiscrete(Truncated, Discrete):
 
     def _inverse(self, u: Array, v: Array) -> Array:
         return self._locate_at(u, v)
+
+    def _sample(self, key: Array, shape: Shape, may_solve: bool = True) -> Array:
+        fixed = lax.stop_gradient(self)
+
+        def by_inversion() -> Array:
+            tails = Uniforms.of_shape(key, shape).tails(working_dtype(self._float_dtype))
+            return fixed._inverse(*tails) if may_solve else fixed._rescaled(*tails)[0]
+
+        if self.batch_shape or not self._is_summed or math.prod(shape) < WORTH_A_TABLE:
+            return by_inversion()
+        low, high = fixed._support()
+        reach = jnp.minimum(jnp.iinfo(low.dtype).max - jnp.maximum(low, 0), _TABLE_SIZE - 1)
+        last, step = jnp.minimum(high, low + reach), lax.iota(low.dtype, _TABLE_SIZE)
+
+        def by_table() -> Array:
+            logs = jnp.where(step <= last - low, fixed.dist.log_prob(low + step), -jnp.inf)
+            return low + AliasTable.of(jnp.exp(logs - logs.max())).draw(key, shape)
+
+        is_wider = fixed._checked_log_tails(last)[1] > math.log(LEAST_UNIFORM)
+        return either(is_wider, by_inversion, by_table)
 
     @property
     def mean(self) -> Array:

@@ -1,3 +1,5 @@
+import copy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,3 +99,8 @@ def test_transformed_support(forward, inverse, support):
 def test_a_map_that_is_not_one_to_one_is_refused():
     with pytest.raises(ValueError, match="one-to-one"):
         js.Transformed(js.Normal(), jnp.square, jnp.sqrt)
+
+
+def test_a_distribution_that_holds_functions_can_be_deep_copied():
+    dist = js.Transformed(js.Normal(), jnp.exp, jnp.log)
+    assert copy.deepcopy(dist).sample(KEY) == dist.sample(KEY)

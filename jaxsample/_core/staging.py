@@ -31,6 +31,9 @@ class _Program:
     mesh: Any
     jaxpr: core.Jaxpr = field(compare=False)  # its inputs are the closure, then the arguments
 
+    def __deepcopy__(self, memo: Any) -> "_Program":
+        return self  # it is immutable, and a jaxpr cannot be copied
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

@@ -194,6 +194,7 @@ def on_host(array: Any) -> Any:
 
 
 _SCALARS: dict[tuple[bytes, np.dtype], Array] = {}
+_transfer = jax.jit(lambda array: array)  # several times quicker than `jnp.asarray`
 
 
 def on_device(array: Any, shape: Shape | None = None) -> Array:
@@ -209,8 +210,8 @@ def on_device(array: Any, shape: Shape | None = None) -> Array:
     if signature not in _SCALARS or _SCALARS[signature].is_deleted():
         if len(_SCALARS) > 1024:
             _SCALARS.clear()
-        with jax.ensure_compile_time_eval():
-            _SCALARS[signature] = jnp.asarray(array)
+        with jax.core.eval_context():
+            _SCALARS[signature] = _transfer(array)
     return _SCALARS[signature]
 
 

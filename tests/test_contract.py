@@ -227,3 +227,10 @@ def test_a_changed_global_is_seen_without_recompiling():
 def test_distributions_are_immutable():
     with pytest.raises(AttributeError, match="immutable"):
         js.Normal().loc = 1
+
+
+def test_parameters_built_with_jit_disabled_serve_later_calls():
+    with jax.disable_jit():
+        draw = js.Normal(17.25).sample(KEY)
+    assert isinstance(js.Laplace(17.25).loc, jax.Array)
+    assert abs(js.Normal(17.25).sample(KEY) - draw) < 1e-5

@@ -194,7 +194,7 @@ def on_host(array: Any) -> Any:
 
 
 _SCALARS: dict[tuple[bytes, np.dtype], Array] = {}
-_transfer = jax.jit(lambda array: array)  # several times quicker than `jnp.asarray`
+_transfer = jax.jit(jnp.asarray)  # several times quicker than without `jit`
 
 
 def on_device(array: Any, shape: Shape | None = None) -> Array:

@@ -35,7 +35,8 @@ SLOW = re.compile(
     "|test_example|test_manual|on_each_device|searches_agree|in_place_of_its_log|under_svi"
     "|breakpoint_finds|gaps_and_point_masses|near_overflow|under_a_set_mesh|over_sharded_data"
     "|never_or_rarely|what_it_leaves_out|follows_the_generalised|each_draw_has_the_implicit"
-    "|test_interface.Binomial|through_a_chain|a_table_holds"
+    "|test_interface.Binomial|through_a_chain|a_table_holds|fail_alike.from_|sharded_parameters"
+    "|from_pmf_fails|huge_counts|certain_counts|under_nuts|arrays_alone"
 )
 
 

@@ -167,6 +167,8 @@ def test_tails_keep_their_relative_accuracy():
 
 
 def test_moments():
+    quartic = js.from_density(lambda x: -(x**4))
+    close([quartic.log_normalizer, quartic.variance], [0.594875, 0.337989])
     planck = js.from_density(lambda x: jnp.log(x**3 / (jnp.exp(x) - 1)), 0)
     close([planck.mean, planck.log_normalizer], [3.832229, np.log(np.pi**4 / 15)])
     close(js.from_density(lambda x: jnp.log1p(jnp.tanh(x)), -5, 5).mean, 2.417803)

@@ -175,9 +175,9 @@ def _first_edges(knots: Array, found: Survey, probed: Array) -> tuple[Array, Arr
 
     # A peak that the grid resolves needs no edge, which would only leave a noisy sliver of a cell.
     is_narrow = found.heights - jnp.maximum(before, after) > 0.1
-    is_needed = (is_narrow | (found.peaks < low) | (found.peaks > high)) & (
-        to_knot(found.peaks) > 0
-    )
+    is_needed = is_narrow | (found.peaks < low) | (found.peaks > high)
+    # The search climbs a pole until the formula overflows, which is nearer than a cell may probe.
+    is_needed &= to_knot(found.peaks) > 4 * nearest_probe(found.peaks)
     is_needed &= is_narrow | (found.heights > jnp.maximum(before, after))
     first = jnp.where(jnp.isinf(knots[0]), knots[1] - furthest_probe(knots[1]), knots[0])
     last = jnp.where(jnp.isinf(knots[-1]), knots[-2] + furthest_probe(knots[-2]), knots[-1])

@@ -25,7 +25,7 @@ from jaxsample._jax.loops import bounded_while
 from jaxsample._jax.staging import Staged
 from jaxsample._numerics.elementary import sided
 from jaxsample._numerics.floats import neighbour
-from jaxsample.methods.rejection.tangent_hat import Piece, Tangent, crossing
+from jaxsample.methods.rejection.tangent_hat import ULPS_NEAR_MODE, Piece, Tangent, crossing
 
 _MAX_STEPS = 4096
 LOOSE = 10.0  # a hat with more than this times the certain mass is tightened before it is used
@@ -33,6 +33,9 @@ _EXPANSION = 8.0  # of the stride, in each step towards an open end
 _BOTTOMLESS = 60.0  # this far down, less than 2^-65 of the mass lies further out
 _AS_GOOD_AS_INFINITE = 1e15  # a bound from which the scan would not come back to ordinary numbers
 _NAN_COST = 16  # steps, so that a density that is NaN everywhere is given up soon
+# Far from the mode, a huge height is often exp(z) or z^n, which magnifies the rounding of z by z or
+# by n. That is up to 709 before a float64 overflows, and z may have been rounded a few times.
+_ULPS_FAR_OUT = 2048.0
 SEARCHING, ACCEPTED, READY, NOT_CONCAVE, NO_MASS, UNBOUNDED = range(6)
 
 
@@ -91,7 +94,10 @@ class _View(NamedTuple):
         )
 
     def next_distance(self, stride: Array, trusts_model: Array, jitter: Array) -> Array:
-        """Where to look next: by a model of the log density, or else by bisection."""
+        """Where to look next: by a model of the log density, or else by bisection.
+
+        The `jitter`, about one half, keeps it from returning to a point that told it nothing.
+        """
         a, b, near, far = self.slope, self.far_slope, self.near, self.far
         # With a flank, a parabola: its top if that is much higher, else where it has fallen by 1.5.
         root_bend = jnp.sqrt(a - b) * lax.rsqrt(far)
@@ -105,7 +111,7 @@ class _View(NamedTuple):
         fits = abs(self.drop + 0.5 * (a + b) * far) < 0.1 * (a - b) * far
         middle = jnp.where(
             (near > 0) & (far > 4 * near),
-            jnp.sqrt(near) * jnp.sqrt(far),
+            jnp.sqrt(near) * jnp.sqrt(far) * (0.5 + jitter),
             near + jitter * (far - near),
         )
         inside = jnp.where((model > near) & (model < far) & (trusts_model | fits), model, middle)
@@ -140,7 +146,7 @@ def search(
         status = jnp.select(
             [
                 jnp.isinf(x),
-                _breaks_concavity(state, point),
+                _breaks_concavity(state, point, is_proposal),
                 is_proposal & ((fraction(*test, x.dtype) < chance) | (not draws)),
                 steps >= _MAX_STEPS,
             ],
@@ -241,9 +247,11 @@ def _scan(count: Array, low: Array, high: Array, hint: Array) -> Array:
     return jnp.where((count == 0) & (hint > low) & (hint < high), hint, x)
 
 
-def _breaks_concavity(state: Search, point: Tangent) -> Array:
+def _breaks_concavity(state: Search, point: Tangent, is_proposal: Array) -> Array:
     known = state.peak, state.left.flank, state.right.flank
-    overshoots = [a.overshoot(b) for other in known for a, b in ((point, other), (other, point))]
+    pairs = [pair for other in known for pair in ((point, other), (other, point))]
+    ulps = jnp.where(is_proposal, ULPS_NEAR_MODE, _ULPS_FAR_OUT).astype(point.x.dtype)
+    overshoots = [tangent.overshoot(other, ulps) for tangent, other in pairs]
     # The support of a log-concave density is an interval.
     first, last = (
         jnp.where(s.flank.height > -jnp.inf, s.flank.x, s.near) for s in (state.left, state.right)
@@ -252,9 +260,17 @@ def _breaks_concavity(state: Search, point: Tangent) -> Array:
     return (functools.reduce(jnp.fmax, overshoots) > 0) | is_hole | (point.height == jnp.inf)
 
 
+def _is_bottomless(peak: Tangent, drop: Array) -> Array:
+    """Whether no mass to speak of lies beyond a point that is `drop` below the peak."""
+    # A share of the height allows for its rounding.
+    return drop > _BOTTOMLESS + 0.01 * abs(peak.height) * (drop < jnp.inf)
+
+
 def _with_point(state: Search, point: Tangent, is_wanted: Array) -> Search:
     peak, is_first = state.peak, state.peak.height == -jnp.inf
-    is_inside = point.height > -jnp.inf
+    # A steep density's slope overflows before its height does. Such a point is as good as a wall.
+    is_wall = ~jnp.isfinite(point.slope) & _is_bottomless(peak, peak.height - point.height)
+    is_inside = (point.height > -jnp.inf) & ~is_wall
     is_usable = (
         is_wanted
         & (is_first | (point.x != peak.x))
@@ -275,7 +291,7 @@ def _with_point(state: Search, point: Tangent, is_wanted: Array) -> Search:
         is_here = is_usable & ~is_first & (sign * (lower.x - top.x) > 0)
         near = jnp.where(is_higher, top.x, side.near)
         is_nearer = is_here & (sign * (side.flank.x - lower.x) > 0)
-        is_bottomless = is_here & (drop > _BOTTOMLESS + 0.01 * abs(top.height) * (drop < jnp.inf))
+        is_bottomless = is_here & _is_bottomless(top, drop)
         return Side(
             jnp.where(is_nearer & (gap < 1) & (sign * (lower.x - near) > 0), lower.x, near),
             _pick(is_nearer & (gap >= 1), lower, side.flank),

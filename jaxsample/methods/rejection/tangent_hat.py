@@ -13,6 +13,8 @@ from jax import Array
 from jaxsample._jax.staging import Staged
 from jaxsample._numerics.elementary import log_from_tails
 
+ULPS_NEAR_MODE = 8.0  # the rounding of a height that is a sum of a few terms
+
 
 class Tangent(NamedTuple):
     """The log density and its slope at a point. The height is -inf outside the support."""
@@ -26,14 +28,15 @@ class Tangent(NamedTuple):
         height, slope = jax.jvp(log_density.over, (x,), (jnp.ones_like(x),))
         return cls(x, height.astype(x.dtype), slope.astype(x.dtype))
 
-    def overshoot(self, other: "Tangent") -> Array:
-        """How far the other point lies above this tangent, beyond what rounding explains."""
+    def overshoot(self, other: "Tangent", ulps: Array | float = ULPS_NEAR_MODE) -> Array:
+        """How far the other point lies above this tangent, beyond a rounding of so many `ulps`."""
         rise = self.slope * (other.x - self.x)
-        sizes = abs(self.height) + abs(other.height) + abs(self.slope * self.x)
+        heights, blur = abs(self.height) + abs(other.height), abs(self.slope * self.x)
         # A log density may be a difference of much larger terms, whose rounding does not show.
         eps = float(jnp.finfo(self.x.dtype).eps)
-        slack = 16 * eps**0.5 * (1 + abs(rise) / 16) + 8 * eps * sizes
-        return jnp.where(jnp.isfinite(sizes), other.height - self.height - rise - slack, -jnp.inf)
+        slack = 16 * eps**0.5 * (1 + abs(rise) / 16) + eps * ulps * heights + 8 * eps * blur
+        excess = other.height - self.height - rise - slack
+        return jnp.where(jnp.isfinite(heights + blur), excess, -jnp.inf)
 
 
 class Piece(NamedTuple):

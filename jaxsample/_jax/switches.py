@@ -2,10 +2,11 @@
 
 Each is a *switch*. Its discrete *state* changes when a continuous *level* passes a constant, so a
 jump that it causes moves as that level's root does. A loop, or a search such as `argmax`, hides its
-switches; only its inputs can be seen.
+switches; only its inputs can be seen. A function also jumps where one of its steps overflows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +34,10 @@ _ROUNDINGS = {
 }
 # Where the argument of one of these passes the number, the function turns NaN.
 _DOMAINS = {"log": 0.0, "log1p": -1.0, "sqrt": 0.0, "rsqrt": 0.0, "pow": 0.0}
-_SEARCHES = ("argmax", "argmin", "top_k", "sort")
+# Tests for special values, which hold at single points and make no jump.
+_TESTS = ("eq", "ne", "eq_to", "is_finite")
+# The steps that can overflow when given finite numbers of an ordinary size.
+_GROWING = "mul div square integer_pow pow exp exp2 expm1 sinh cosh dot_general reduce_prod"
 _CALLS = (
     "jit",
     "pjit",
@@ -58,41 +62,66 @@ class Switches(NamedTuple):
 
 def has_switches(function: Staged, *, with_domains: bool = False) -> bool:
     """Whether the function could jump at all, or `with_domains` turn NaN."""
-    jaxpr = function.program.jaxpr
-    return bool(_candidates(jaxpr, _is_argument(function), with_domains))
+    is_wanted = partial(_can_switch, with_domains=with_domains)
+    return bool(_candidates(function.program.jaxpr, _is_argument(function), is_wanted))
 
 
 def switches_of(function: Staged, x: Array, *, with_domains: bool = False) -> Switches:
     """The switches of a function of one array, at `x`."""
     found: list[tuple[Array, Array, Array]] = []
     hidden: list[Array] = []
-
-    def visit(
-        jaxpr: core.Jaxpr, consts: Any, args: Sequence[Array], varies: Sequence[bool]
-    ) -> None:
-        candidates = _candidates(jaxpr, varies, with_domains)
-        wanted = [atom for eqn, _ in candidates for atom in eqn.invars]
-        exposed = jaxpr.replace(outvars=wanted, debug_info=jaxpr.debug_info.with_unknown_names())
-        values = map(jnp.asarray, jax.core.eval_jaxpr(exposed, consts, *args))
-        for eqn, flags in candidates:
-            name, inputs = eqn.primitive.name, [next(values) for _ in eqn.invars]
-            if name in _CALLS:
-                for inner in inner_programs(eqn):
-                    program = getattr(inner, "jaxpr", inner)
-                    skipped = len(inputs) - len(program.invars)  # the index of a `cond`
-                    visit(program, getattr(inner, "consts", ()), inputs[skipped:], flags[skipped:])
-            elif name in _SEARCHES or inner_programs(eqn):
-                hidden.extend(value for value in inputs if _is_float(value))
-            else:
-                found.append(_switch(name, inputs))
-
-    point = vary_over(x.astype(function.argument_dtype), function.program.varying)
-    visit(function.program.jaxpr, (), [*function.closure, point], _is_argument(function))
+    for eqn, inputs in _steps(function, x, partial(_can_switch, with_domains=with_domains)):
+        if eqn.primitive.name in (*_COMPARISONS, *_ROUNDINGS, *_DOMAINS, "rem"):
+            found.append(_switch(eqn.primitive.name, inputs))
+        else:
+            hidden.extend(value for value in inputs if _is_float(value))
     columns = zip(*found, strict=True) if found else [[jnp.zeros(1)]] * 3
     states, levels, sizes = (
         jnp.concatenate([part.ravel().astype(x.dtype) for part in column]) for column in columns
     )
     return Switches(states, levels, sizes, hidden)
+
+
+def overflows_between(function: Staged, before: Array, after: Array) -> Array:
+    """Whether some step of the function is huge at one point, and overflows at the other.
+
+    The values alone cannot tell: -log(1 + x^4) / 5 ends at x = 4e9 just as a `where` would end it.
+    """
+    overflows = jnp.asarray(False)
+    at_both = (_steps(function, x, _can_overflow) for x in (before, after))
+    for (eqn, first), (_, second) in zip(*at_both, strict=True):
+        if _can_overflow(eqn):  # it is not a loop around such a step
+            near, far = (abs(eqn.primitive.bind(*x, **eqn.params)) for x in (first, second))
+            largest = float(jnp.finfo(near.dtype).max)
+            # There is room on both counts, since another kernel may round differently.
+            overflows |= ((near > largest**0.5) & (near < jnp.inf) & (far > largest / 4)).any()
+    return overflows
+
+
+def _steps(
+    function: Staged, x: Array, is_wanted: Callable[[core.JaxprEqn], bool]
+) -> Iterator[tuple[core.JaxprEqn, list[Array]]]:
+    """The wanted equations that depend on `x`, and the loops that hold any, with their inputs."""
+
+    def visit(
+        jaxpr: core.Jaxpr, consts: Any, args: Sequence[Array], varies: Sequence[bool]
+    ) -> Iterator[tuple[core.JaxprEqn, list[Array]]]:
+        candidates = _candidates(jaxpr, varies, is_wanted)
+        wanted = [atom for eqn, _ in candidates for atom in eqn.invars]
+        exposed = jaxpr.replace(outvars=wanted, debug_info=jaxpr.debug_info.with_unknown_names())
+        values = map(jnp.asarray, jax.core.eval_jaxpr(exposed, consts, *args))
+        for eqn, flags in candidates:
+            inputs = [next(values) for _ in eqn.invars]
+            if eqn.primitive.name not in _CALLS:
+                yield eqn, inputs
+                continue
+            for inner in inner_programs(eqn):
+                program, constants = getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
+                skipped = len(inputs) - len(program.invars)  # the index of a `cond`
+                yield from visit(program, constants, inputs[skipped:], flags[skipped:])
+
+    point = vary_over(x.astype(function.argument_dtype), function.program.varying)
+    return visit(function.program.jaxpr, (), [*function.closure, point], _is_argument(function))
 
 
 def _switch(name: str, inputs: list[Array]) -> tuple[Array, Array, Array]:
@@ -110,16 +139,23 @@ def _is_argument(function: Staged) -> list[bool]:
 
 
 def _candidates(
-    jaxpr: core.Jaxpr, varies: Sequence[bool], with_domains: bool
+    jaxpr: core.Jaxpr, varies: Sequence[bool], is_wanted: Callable[[core.JaxprEqn], bool]
 ) -> list[tuple[core.JaxprEqn, list[bool]]]:
-    """The equations that are or hold switches, each with which of its inputs vary."""
+    """The equations that are or hold wanted ones, each with which of its inputs vary."""
+
+    def is_or_holds(eqn: core.JaxprEqn) -> bool:
+        programs = [getattr(inner, "jaxpr", inner) for inner in inner_programs(eqn)]
+        if not programs:
+            return is_wanted(eqn)
+        return bool(eqn.outvars) and any(is_or_holds(inner) for p in programs for inner in p.eqns)
+
     varying = {var for var, flag in zip(jaxpr.invars, varies, strict=True) if flag}
     candidates = []
     for eqn in jaxpr.eqns:
         flags = [not isinstance(atom, core.Literal) and atom in varying for atom in eqn.invars]
         if any(flags):
             varying.update(eqn.outvars)
-            if _can_switch(eqn, with_domains):
+            if is_or_holds(eqn):
                 candidates.append((eqn, flags))
     return candidates
 
@@ -128,17 +164,19 @@ def _can_switch(eqn: core.JaxprEqn, with_domains: bool) -> bool:
     name = eqn.primitive.name
     if name in _DOMAINS:
         return with_domains
-    if name == "convert_element_type":
-        return _is_float(eqn.invars[0].aval) and jnp.issubdtype(
-            eqn.params["new_dtype"], jnp.integer
-        )
-    if name in (*_COMPARISONS, *_ROUNDINGS, *_SEARCHES, "rem"):
-        # Sorting values alone is continuous.
-        return _is_float(eqn.invars[0].aval) and (name != "sort" or len(eqn.invars) > 1)
-    programs = (getattr(inner, "jaxpr", inner) for inner in inner_programs(eqn))
-    return bool(eqn.outvars) and any(
-        _can_switch(inner, with_domains) for p in programs for inner in p.eqns
-    )
+    if name in _TESTS or not any(_is_float(atom.aval) for atom in eqn.invars):
+        return False
+    # Any step from floats to integers or flags can jump, whatever JAX calls it. A conversion to a
+    # flag is a test for zero.
+    kinds = [jnp.integer] if name == "convert_element_type" else [jnp.integer, jnp.bool_]
+    is_discrete = any(_is_of(var.aval, kind) for var in eqn.outvars for kind in kinds)
+    is_rounding = name in (*_ROUNDINGS, "rem") and name != "convert_element_type"
+    # Sorting values alone is continuous, but not what is sorted along with them.
+    return is_discrete or is_rounding or (name == "sort" and len(eqn.invars) > 1)
+
+
+def _can_overflow(eqn: core.JaxprEqn) -> bool:
+    return eqn.primitive.name in _GROWING.split() and _is_float(eqn.outvars[0].aval)
 
 
 def inner_programs(eqn: core.JaxprEqn) -> list[Any]:
@@ -148,4 +186,8 @@ def inner_programs(eqn: core.JaxprEqn) -> list[Any]:
 
 
 def _is_float(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.floating)
+    return _is_of(array, jnp.floating)
+
+
+def _is_of(array: Any, kind: Any) -> bool:
+    return hasattr(array, "dtype") and jnp.issubdtype(array.dtype, kind)

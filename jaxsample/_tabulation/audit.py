@@ -1,6 +1,7 @@
 """Judge a finished table: its u-error, and whether the density was fit to be tabulated."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsample._jax.stepwise import step, when
+from jaxsample._numerics.elementary import sided
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.lookups import count_leading, first_true, lookup
 from jaxsample._numerics.survey import Survey, finite_or_nothing
@@ -16,6 +18,9 @@ from jaxsample._tabulation.mesh import Mesh
 from jaxsample._tabulation.table import DensityTable
 
 _USELESS = 0.02  # a u-error that no noise in the user's function excuses
+# Times the tolerance. The mass that a broken formula hides is known only as the density there
+# times the distance, which overstates it for a tail that falls fast.
+_HARMLESS_LOSS = math.exp(2)
 
 
 class Findings(NamedTuple):
@@ -25,16 +30,26 @@ class Findings(NamedTuple):
     no_infinity: Array
     has_mass: Array
     integrates: Array
+    no_overflow: Array
     accurate: Array
     error: Array  # the u-error, with what rounding adds
     bad: Array  # a point where the log density is NaN or +inf
     divergent: Array  # the end towards which the density does not integrate
+    cliff: Array  # where the formula overflows to no density
     worst: Array  # where most of the error is
 
 
 class _Missed(NamedTuple):
     mass: Any
     at: Any
+
+
+class _Cliffs(NamedTuple):
+    """On either side, the outermost cell that has density, if nothing lies beyond it."""
+
+    inner: Array
+    outer: Array
+    mass: Array  # about as much would lie beyond, if the density went on
 
 
 class _BadPoint(NamedTuple):
@@ -50,9 +65,13 @@ def audit(
     found: Survey,
     knots: Array,
     tolerance: Array,
+    overflows: Callable[[Array, Array], Array],
 ) -> Findings:
+    """`overflows(before, after)` tells between which of some points the formula overflows."""
     zero = np.zeros((), knots.dtype)
     may_have_missed, has_bad_points = _suspicions(table, mesh, found)
+    cliffs, is_high = _cliffs(table, mesh)
+    is_cut_off = when(is_high, lambda: overflows(cliffs.inner, cliffs.outer), np.zeros(2, bool))
     missed = when(
         may_have_missed,
         lambda: _missed_mass(table, mesh, found, log_normalizer),
@@ -63,7 +82,7 @@ def audit(
         lambda: _worst_bad_point(table, found, knots, tolerance),
         _BadPoint(zero, np.True_, np.True_),
     )
-    return _findings(table, mesh, missed, bad, has_bad_points, tolerance)
+    return _findings(table, mesh, missed, bad, has_bad_points, cliffs, is_cut_off, tolerance)
 
 
 @step()
@@ -73,6 +92,8 @@ def _findings(
     missed: _Missed,
     bad: _BadPoint,
     has_bad_points: Array,
+    cliffs: _Cliffs,
+    is_cut_off: Array,
     tolerance: Array,
 ) -> Findings:
     cells, frame, masses = mesh.cells, table.frame, jnp.exp(table.log_mass)
@@ -86,22 +107,24 @@ def _findings(
     unexplained = jnp.exp(cells.log_excess - log_total)
     # The mass that falls on one float.
     gap = spacing(jnp.where(frame.stretch < 0, frame.anchor, frame.base)) / abs(frame.reach)
-    rounded = masses * jnp.minimum(
-        jnp.where(frame.stretch < 0, (0.5 * gap) ** power, gap / frame.stretch), 1
-    )
+    # In a cap, that is all of the mass beyond the last float, on a pole or at infinity.
+    to_infinity = jnp.log(abs(frame.reach)) - math.log(jnp.finfo(gap.dtype).max)
+    beyond = jnp.exp(power * jnp.where(frame.stretch < 0, jnp.log(0.5 * gap), to_infinity))
+    rounded = masses * jnp.minimum(jnp.where(frame.is_cap, beyond, gap / frame.stretch), 1)
     # Every reduction is several kernels to compile, so these share two.
     most_drift, most_misplaced, most_rounded, most_unexplained = jnp.stack(
         [abs(drift - table.below[1:] * drift[-1]), misplaced, rounded, unexplained]
     ).max(-1)
     lost, all_unexplained = jnp.stack([jnp.exp(cells.log_lost - log_total), unexplained]).sum(-1)
-    model_error = most_drift + most_misplaced + missed.mass
+    left, right = jnp.where(is_cut_off, cliffs.mass, 0)
+    model_error = most_drift + most_misplaced + missed.mass + left + right
     error = jnp.maximum(
         model_error + most_rounded + jnp.finfo(masses.dtype).eps, all_unexplained / 4
     )
 
     has_mass = log_total > -jnp.inf
     is_harmless = jnp.where(
-        has_mass, bad.is_harmless & (lost < tolerance * math.exp(2)), ~has_bad_points
+        has_mass, bad.is_harmless & (lost < tolerance * _HARMLESS_LOSS), ~has_bad_points
     )
     trouble = cells.left[first_true(unexplained == most_unexplained)]
     return Findings(
@@ -109,14 +132,36 @@ def _findings(
         no_infinity=is_harmless | bad.is_nan,
         has_mass=has_mass,
         integrates=~diverges.any(),
+        no_overflow=left + right < tolerance * _HARMLESS_LOSS,
         accurate=(all_unexplained / 4 + missed.mass <= tolerance) & (model_error < _USELESS),
         error=jnp.fmin(error, 1),
         bad=bad.at,
         divergent=jnp.where(frame.stretch < 0, frame.anchor, frame.reach * jnp.inf)[
             first_true(diverges)
         ],
+        cliff=jnp.where(left > right, *cliffs.inner),
         worst=jnp.where(missed.mass > most_unexplained, missed.at, trouble),
     )
+
+
+@step()
+def _cliffs(table: DensityTable, mesh: Mesh) -> tuple[_Cliffs, Array]:
+    """Also whether either is high enough to matter.
+
+    An edge that was meant looks the same as one where the formula overflows.
+    """
+    cells, is_live = mesh.cells, mesh.cells.top > -jnp.inf
+    index = jnp.stack([first_true(is_live), is_live.size - 1 - first_true(is_live[::-1])])
+    rows = jnp.stack([cells.left, cells.right, cells.top, cells.misfit])[:, index]
+    (left, right, top, misfit), is_first = rows, np.array([True, False])
+    inner, outer = sided(is_first, right, left)
+    # A cell in which the density ends has no polynomial.
+    is_cliff = (misfit == jnp.inf) | (outer != table.edges[np.array([0, -1])])
+    median = table.edges[jnp.maximum(first_true(table.below >= 0.5) - 1, 1)]
+    distance = abs(inner - median) + jnp.where(jnp.isfinite(outer), right - left, 0)
+    mass = jnp.where(is_cliff, jnp.exp(top + jnp.log(distance) - mesh.log_total()), 0)
+    beyond = outer + jnp.where(is_first, -16, 16) * spacing(inner)
+    return _Cliffs(inner, beyond, mass), (mass > jnp.finfo(mass.dtype).eps).any()
 
 
 def _is_missed(table: DensityTable, mesh: Mesh, x: Array, values: Array) -> Array:

@@ -42,6 +42,11 @@ DENSITY_FAILURES = {
         "the density does not integrate: it falls too slowly, or not at all, towards "
         "x={divergent:.7g}. Restrict the range with low and high. " + LOG_HINT
     ),
+    "no_overflow": (
+        "the density does not integrate, or not before its formula overflows: it still has mass "
+        "at x={cliff:.7g}, where a term becomes infinite. Restrict the range with low and high, or "
+        "write it in logs throughout, with jnp.logaddexp."
+    ),
     "accurate": (
         "the u-error is {error:.3g}, which misses the tolerance of {tolerance:.3g}; the trouble is "
         "near x={worst:.7g}. Pass table_size={enough:d}, raise tolerance, or mark spikes and poles "
@@ -148,7 +153,7 @@ def _assemble(
     checks = {name: found[name] for name in DENSITY_FAILURES if name in found}
     if size >= MAX_TABLE_SIZE:
         checks["accurate_at_the_limit"] = checks.pop("accurate")
-    values = {name: unit * found[name] for name in ("bad", "divergent", "worst")}
+    values = {name: unit * found[name] for name in ("bad", "divergent", "cliff", "worst")}
     report = Report(
         checks,
         values

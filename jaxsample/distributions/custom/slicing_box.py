@@ -99,7 +99,8 @@ def _slice_of(box: Box, layout: Layout) -> Judged:
     is_inaccurate = findings.has_mass & ~(
         findings.accurate & is_sound & (error <= layout.tolerance / 2)
     )
-    faults = Faults(~findings.no_nan, ~findings.no_infinity, ~findings.integrates, is_inaccurate)
+    diverges = ~(findings.integrates & findings.no_overflow)
+    faults = Faults(~findings.no_nan, ~findings.no_infinity, diverges, is_inaccurate)
     is_empty = ~(findings.has_mass & is_sound)
     return Judged(emptied(child, is_empty), jnp.where(is_empty, 0, findings.error + error), faults)
 

@@ -1,5 +1,6 @@
 """The steps from a staged density of one variable to its table."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,9 @@ from jax import Array
 from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.failure import is_traced
 from jaxsample._jax.gradients import frozen
+from jaxsample._jax.staging import Staged
 from jaxsample._jax.stepwise import elementwise, runs_now, step
+from jaxsample._jax.switches import overflows_between
 from jaxsample._numerics.survey import natural_unit, survey
 from jaxsample._tabulation.audit import Findings, audit
 from jaxsample._tabulation.fitting import fit_table, place_nodes
@@ -45,7 +48,8 @@ def tabulate(
         if is_traced(given):
             nodes, values = fitted.with_derivatives()
         table, log_normalizer = fit_table(mesh, nodes, values)
-        findings = audit(frozen(table), frozen(log_normalizer), mesh, found, knots, target)
+        overflows = partial(_overflows, fixed.function, unit)
+        findings = audit(*frozen((table, log_normalizer)), mesh, found, knots, target, overflows)
         if not (may_grow and size < MAX_TABLE_SIZE and _needs_more_cells(findings, mesh)):
             return fitted, table, log_normalizer, findings
         size = min(_GROWTH * size, MAX_TABLE_SIZE)
@@ -56,8 +60,13 @@ def _knots(problem: OnInterval, unit: Array) -> Array:
     return problem.knots(unit)
 
 
+@step()
+def _overflows(function: Staged, unit: Array, before: Array, after: Array) -> Array:
+    return jax.vmap(partial(overflows_between, function))(unit * before, unit * after)
+
+
 def _needs_more_cells(findings: Findings, mesh: Mesh) -> bool:
     findings, left, right = jax.device_get((findings, mesh.cells.left, mesh.cells.right))
     # The last quarter of a table may stay empty.
-    is_sound = findings.no_nan & findings.no_infinity & findings.has_mass
+    is_sound = findings.no_nan & findings.no_infinity & findings.has_mass & findings.no_overflow
     return bool(is_sound & ~findings.accurate & ((left < right).mean() > 0.7))

@@ -19,8 +19,9 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.gradients import with_derivative_of
 from jaxsample._jax.loops import only_if, unfused
 from jaxsample._jax.stepwise import runs_now, step
+from jaxsample._numerics.elementary import clip
 from jaxsample._numerics.lookups import lookup
-from jaxsample.distributions.base.builtin import Builtin, draw_with
+from jaxsample.distributions.base.builtin import Builtin, BuiltinLaw, draw_with
 from jaxsample.distributions.base.law import law_of
 
 _EXACT_BLOCK = 2**13  # draws whose derivative is taken together, if one of them needs that
@@ -31,15 +32,14 @@ def draw_many(dist: Builtin, key: Array, shape: Shape) -> Array:
     check_size(shape)
     if not runs_now(dist, key):
         return draw_with(dist, key, _staged, shape)
-    coefficients = _fit(dist)
-    draws, is_complete = _interpolated(dist, coefficients, key, shape)
+    draws, is_complete = _interpolated(*_fit(dist), key, shape, dist.dtype)
     # The inverse takes seconds to compile, and most eager calls need it for no draw.
     return draws if jax.device_get(is_complete) else _completed(dist, key, draws)
 
 
 def _staged(dist: Any, key: Array, shape: Shape) -> Array:
     fixed = lax.stop_gradient(dist)
-    rough = _interpolated(fixed, unfused(lambda: _fit(fixed)), key, shape)[0]
+    rough = _interpolated(*unfused(lambda: _fit(fixed)), key, shape, dist.dtype)[0]
     words = jnp.stack(key_words(key))
     return with_derivative_of(
         _moving, _completed(fixed, key, rough), (dist, words, jnp.isnan(rough))
@@ -47,22 +47,24 @@ def _staged(dist: Any, key: Array, shape: Shape) -> Array:
 
 
 @step()
-def _fit(dist: Any) -> Array:
-    traits = dist._traits()
+def _fit(dist: Builtin) -> tuple[Array, Array]:
+    """The polynomials and the ends of the support: all that the draws need of `dist`."""
+    traits, ready = dist._traits(), BuiltinLaw(dist).prepared()
     dtype = working_dtype(traits.float_dtype)
-    wide = law_of(dist).aligned(0, dtype)._prepared()
-    x = wide._extension().invert_inside(*map(jnp.asarray, table_levels(dtype)))
+    x = ready._extension().invert_inside(*map(jnp.asarray, table_levels(dtype)))
     tolerance = vars(dist).get("_tolerance", default_tolerance(dtype))
     coefficients = checked_pieces(x, tolerance, traits.sf_floor)
-    return jnp.where(wide._valid(), coefficients, jnp.nan)
+    return jnp.where(ready._valid(), coefficients, jnp.nan), jnp.asarray(ready._support(), dtype)
 
 
-@compiled("shape")
-def _interpolated(dist: Any, coefficients: Array, key: Array, shape: Shape) -> tuple[Array, Array]:
+@compiled("shape", "dtype")
+def _interpolated(
+    coefficients: Array, support: Array, key: Array, shape: Shape, dtype: Any
+) -> tuple[Array, Array]:
     draws = interpolate(
         coefficients, lambda: Uniforms.of_shape(key, shape).tails(coefficients.dtype)
     )
-    draws = dist._extension().within_support(draws).astype(dist.dtype)
+    draws = clip(draws, *support).astype(dtype)
     return draws, ~jnp.isnan(draws).any()
 
 

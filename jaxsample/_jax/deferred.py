@@ -16,8 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import checkify
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, mlir, partial_eval
 
+from jaxsample._jax.primitives import define_vmap
 from jaxsample._jax.sharding import following_shards
 
 
@@ -67,7 +68,13 @@ def _trace_check(message: str, names: tuple[str, ...], types: tuple[Any, ...], m
 
 
 def _over_lanes(
-    operands: Sequence[Array], axes: Any, *, call_jaxpr: Any, message: str, names: tuple[str, ...]
+    size: int,
+    operands: Sequence[Array],
+    axes: Any,
+    *,
+    call_jaxpr: Any,
+    message: str,
+    names: tuple[str, ...],
 ) -> tuple[list[Any], list[Any]]:
     """The lanes of a `vmap` become one more axis to search, last so that the others line up."""
     ok, *values = (
@@ -81,7 +88,7 @@ def _over_lanes(
 deferred_check.def_impl(lambda *_, **__: [])
 deferred_check.def_abstract_eval(lambda *_, **__: [])
 mlir.register_lowering(deferred_check, lambda *_, **__: [])
-batching.primitive_batchers[deferred_check] = _over_lanes
+define_vmap(deferred_check, _over_lanes)
 ad.primitive_jvps[deferred_check] = lambda x, _, **params: (deferred_check.bind(*x, **params), [])
 # It has no results, so it must ask to be kept when `grad` prunes a program.
 # The equation is the last argument in every version of JAX.

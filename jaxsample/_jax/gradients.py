@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxsample._jax.failure import is_traced
+from jaxsample._jax.primitives import define_vmap
 from jaxsample._jax.settings import promoting
 
 # (x, parameters) -> an array shaped like x, each element depending on its own x alone.
@@ -24,12 +25,11 @@ _mapped_like.def_abstract_eval(lambda x, *_: x)
 mlir.register_lowering(_mapped_like, lambda _, x, *__: [x])
 
 
-def _map_with_others(operands: Any, axes: Any) -> tuple[Array, int]:
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+def _map_with_others(size: int, operands: Any, axes: Any) -> tuple[Array, int]:
     return _mapped_like.bind(batching.bdim_at_front(operands[0], axes[0], size), *operands[1:]), 0
 
 
-batching.primitive_batchers[_mapped_like] = _map_with_others
+define_vmap(_mapped_like, _map_with_others)
 
 
 def mapped_like(x: Array, others: Any) -> Array:

@@ -13,6 +13,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxsample._jax.failure import require
 from jaxsample._jax.gradients import mapped_like, moving_leaves
+from jaxsample._jax.primitives import define_vmap
 from jaxsample._jax.settings import own_transfers, promoting
 
 
@@ -101,8 +102,7 @@ def _spoil_backwards(cotangent: Any, tangent: Any, ok: Array, *, message: str) -
         return [_spoil(cotangent, ok, message=message), None]
 
 
-def _spoil_lanes(operands: Any, axes: Any, *, message: str) -> tuple[Array, int]:
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+def _spoil_lanes(size: int, operands: Any, axes: Any, *, message: str) -> tuple[Array, int]:
     lanes = (batching.bdim_at_front(x, axis, size) for x, axis in zip(operands, axes, strict=True))
     return _unless_sound.bind(*lanes, message=message), 0
 
@@ -116,4 +116,4 @@ ad.defjvp(
     _unless_sound, lambda change, _, ok, **params: _unless_sound.bind(change, ok, **params), None
 )
 ad.primitive_transposes[_unless_sound] = _spoil_backwards
-batching.primitive_batchers[_unless_sound] = _spoil_lanes
+define_vmap(_unless_sound, _spoil_lanes)

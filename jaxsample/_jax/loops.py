@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
+
+from jaxsample._jax.primitives import define_vmap
 
 State = TypeVar("State")
 
@@ -18,7 +20,7 @@ _in_any_lane = Primitive("in_any_lane")
 _in_any_lane.def_impl(lambda flag: flag)
 _in_any_lane.def_abstract_eval(lambda flag: flag)
 mlir.register_lowering(_in_any_lane, lambda _, flag: [flag])
-batching.primitive_batchers[_in_any_lane] = lambda flags, _: (anywhere(flags[0]), None)
+define_vmap(_in_any_lane, lambda size, flags, axes: (anywhere(flags[0]), None))
 
 
 def anywhere(flags: Array) -> Array:

@@ -1,0 +1,20 @@
+"""Register the rules of the library's own primitives."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching
+
+
+def define_vmap(primitive: Primitive, rule: Callable[..., Any]) -> None:
+    """Have `vmap` call `rule(size, operands, axes, **params)` where some operand is mapped."""
+
+    def batcher(axis_data: Any, operands: Sequence[Array], axes: Any, **params: Any) -> Any:
+        if any(axis is not None for axis in axes):
+            return rule(axis_data.size, operands, axes, **params)
+        results = primitive.bind(*operands, **params)
+        return results, [None] * len(results) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = batcher

@@ -1,6 +1,6 @@
 """Refuse a derivative where only the values can tell that it is wrong."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,14 +22,18 @@ def guard(
     parameters: Any,
     message: str,
     shape: tuple[int, ...] = (),
+    batched: Iterable[bool] = (),
 ) -> Array:
     """Zeros to add to a result, which refuse its derivative where only the values can tell.
 
     `is_sound(parameters, moving)` gives flags of the zeros' shape, and runs only if a derivative
     is asked for. `moving` numbers the leaves that are being differentiated; see `probe_slopes`.
     Where a flag is false the derivative is NaN, and reverse mode reports `message` as a failure.
+
+    `batched` tells, leaf by leaf, which start with the axes of `shape`. A false flag spoils only
+    its own rows of those, and the whole of any other.
     """
-    return _refusal(is_sound, message, shape, parameters)
+    return _refusal(is_sound, message, shape, tuple(batched), parameters)
 
 
 @promoting
@@ -68,22 +72,35 @@ def _arbitrary(leaf: Array) -> Array:
     return size * factors.reshape(leaf.shape).astype(leaf.dtype)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _refusal(is_sound: Any, message: str, shape: tuple[int, ...], parameters: Any) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
+def _refusal(
+    is_sound: Any, message: str, shape: tuple[int, ...], batched: tuple[bool, ...], parameters: Any
+) -> Array:
     return mapped_like(jnp.zeros(shape, np.float32), parameters)
 
 
 def _refusal_jvp(
-    is_sound: Any, message: str, shape: tuple[int, ...], primals: Any, tangents: Any
+    is_sound: Any,
+    message: str,
+    shape: tuple[int, ...],
+    batched: tuple[bool, ...],
+    primals: Any,
+    tangents: Any,
 ) -> tuple[Array, Array]:
-    zeros, moving = _refusal(is_sound, message, shape, *primals), moving_leaves(tangents[0])
+    zeros = _refusal(is_sound, message, shape, batched, *primals)
+    moving = moving_leaves(tangents[0])
     if not moving:
         return zeros, zeros
     ok = jnp.broadcast_to(is_sound(lax.stop_gradient(primals[0]), tuple(moving)), shape)
-    # Forward mode must be refused also where the tangents would cancel in a plain sum.
-    first, *rest = ((_arbitrary(jnp.ones(t.shape, t.dtype)) * t).sum() for t in moving.values())
-    tangent = jnp.broadcast_to(sum(rest, first).astype(np.float32), shape)
-    return zeros, _unless_sound.bind(tangent, ok, message=message)
+
+    def change_from(number: int, tangent: Array) -> Array:
+        # Forward mode must be refused also where the tangents would cancel in a plain sum.
+        weighted = _arbitrary(jnp.ones(tangent.shape, tangent.dtype)) * tangent
+        kept = len(shape) if batched and batched[number] else 0
+        return jnp.broadcast_to(weighted.sum(range(kept, tangent.ndim)), shape).astype(np.float32)
+
+    first, *rest = (change_from(*pair) for pair in moving.items())
+    return zeros, _unless_sound.bind(sum(rest, first), ok, message=message)
 
 
 _refusal.defjvp(promoting(_refusal_jvp), symbolic_zeros=True)

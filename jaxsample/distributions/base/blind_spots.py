@@ -22,9 +22,14 @@ MOVING_EDGE = (
 _STRETCHES, _STEPS = 16, 64  # the widest stretches between landmarks are each cut into steps
 
 
+def batch_guard(is_sound: Callable[..., Array], dist: Any, message: str) -> Array:
+    """A `guard` that refuses for each element of the batch of `dist` on its own."""
+    return guard(is_sound, dist, message, dist.batch_shape, dist._as_law().batched_leaves())
+
+
 def crossing_guard(dist: Any, landmarks: Callable[[Any], Array]) -> Array:
     """For the draws of a univariate `dist` whose valleys lie between its `landmarks`."""
-    return guard(partial(_nothing_crosses, landmarks=landmarks), dist, CROSSING, dist.batch_shape)
+    return batch_guard(partial(_nothing_crosses, landmarks=landmarks), dist, CROSSING)
 
 
 @compiled("moving", "landmarks")

@@ -213,6 +213,17 @@ class BuiltinLaw(Law):
     def edges(self) -> list[Array]:
         return self.prepared()._edges()
 
+    def batched_leaves(self) -> list[bool]:
+        def flags(child: Any) -> list[bool]:
+            if isinstance(child, Distribution):
+                return law_of(child).batched_leaves()
+            if isinstance(child, Staged):  # its constants have a batch only if they left `vmap`
+                return [child.batch_shape == self.dist.batch_shape for _ in child.closure]
+            return [True]
+
+        children = jax.tree.leaves(self.dist, is_leaf=_is_part_of(self.dist))
+        return [flag for child in children for flag in flags(child)]
+
     def prepared(self, rank: int | None = None) -> Any:
         """The distribution as its formulas see it, for arguments with `rank` axes."""
         rank = len(self.dist.batch_shape) if rank is None else rank

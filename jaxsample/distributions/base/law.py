@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -73,6 +74,10 @@ class Law:
     def aligned(self, batch_rank: int, dtype: Any = None) -> Any:
         """The distribution with `batch_rank` batch axes, and floats at least as wide as `dtype`."""
         return self.dist
+
+    def batched_leaves(self) -> list[bool]:
+        """Which leaves are known to start with the batch axes."""
+        return [False for _ in jax.tree.leaves(self.dist)]
 
     def as_point(self, x: Numeric) -> Any:
         """An argument as an array of points, with integers kept exact."""

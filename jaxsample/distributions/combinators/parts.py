@@ -78,4 +78,6 @@ def may_have_valleys(dist: Distribution) -> bool:
 
 def guards_of_parts(dist: Univariate) -> list[Array]:
     """The crossing guards of a distribution that inverts across the valleys of its parts."""
-    return dist._guard_crossings() + [zero.sum() for zero in stored_guards(dist, "_crossing")]
+    rank = len(dist.batch_shape)  # a table's further axes run over a mixture's components
+    of_tables = [zero.sum(range(rank, zero.ndim)) for zero in stored_guards(dist, "_crossing")]
+    return dist._guard_crossings() + of_tables

@@ -17,7 +17,7 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, Condition, enforce
 from jaxsample._jax.failure import all_of, is_traced, mark_failed
 from jaxsample._jax.gradients import with_derivative_of
-from jaxsample._jax.guards import guard, with_guards
+from jaxsample._jax.guards import with_guards
 from jaxsample._jax.loops import unfused
 from jaxsample._jax.settings import promoting
 from jaxsample._numerics.elementary import (
@@ -33,6 +33,7 @@ from jaxsample._numerics.quadrature import gauss_legendre
 from jaxsample._numerics.valleys import CROSSING
 from jaxsample._tabulation.grid import GridTable, within_piece
 from jaxsample._tabulation.rosenblatt import moving_point, nothing_crosses
+from jaxsample.distributions.base.blind_spots import batch_guard
 from jaxsample.distributions.base.builtin import Builtin, BuiltinLaw
 from jaxsample.distributions.base.law import Law, Tails, Traits, law_of
 from jaxsample.distributions.base.numerical import moving_at_tails
@@ -220,8 +221,7 @@ class _GridLaw(BuiltinLaw):
     def guarded(self, draws: Array) -> Array:
         if not is_traced(self.dist):
             return draws
-        zero = guard(_nothing_crosses, self.dist, CROSSING, self.dist.batch_shape)
-        return with_guards(draws, [zero], 1)
+        return with_guards(draws, [batch_guard(_nothing_crosses, self.dist, CROSSING)], 1)
 
 
 @compiled("moving")

@@ -254,7 +254,9 @@ class _SlicedLaw(BuiltinLaw):
         if not is_traced(self.dist):
             return draws
         is_sound = partial(_nothing_crosses, layout=self.dist._layout)
-        zero = guard(is_sound, self.dist._source(), CROSSING, self.dist.batch_shape)
+        source = self.dist._source()
+        batched = [True for _ in jax.tree.leaves(source)]  # a batch can only have left `vmap`
+        zero = guard(is_sound, source, CROSSING, self.dist.batch_shape, batched)
         return with_guards(draws, [zero], 1)
 
 

@@ -12,10 +12,11 @@ from jax import Array, lax
 from jaxsample._jax.arguments import Numeric, as_array, default_float
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import has_failures, is_traced, mark_failed
+from jaxsample._jax.settings import promoting
 from jaxsample._loader import storable
 from jaxsample._numerics.floats import neighbour
 from jaxsample.distributions.base.distribution import Distribution, as_distribution
-from jaxsample.distributions.base.law import traits_of
+from jaxsample.distributions.base.law import law_of, traits_of
 from jaxsample.methods.positions import as_position
 from jaxsample.special.normal import normal_inverse
 
@@ -204,7 +205,8 @@ def goodness_of_fit(draws: Numeric, dist: Distribution) -> FitResult:
         result = stats.chisquare(observed, expected) if observed.size > 1 else FitResult(0.0, 1.0)
     else:
         point = jnp.asarray(x, dist.dtype if traits.is_discrete or x.dtype.kind in "iub" else None)
-        if not traits.has_atoms:
+        has_atoms = traits.has_atoms or not np.isnan(promoting(law_of(dist).atoms)()).all()
+        if not has_atoms:
             # Pool an end with the float beside it: at a pole, rounding splits their mass unevenly.
             low, high = (
                 jnp.broadcast_to(end, point.shape).astype(point.dtype) for end in dist.support
@@ -214,7 +216,7 @@ def goodness_of_fit(draws: Numeric, dist: Distribution) -> FitResult:
             np.asarray(dist.cdf(p), np.float64)
             for p in (neighbour(point, -1), point, neighbour(point, 1))
         )
-        if not traits.has_atoms:
+        if not has_atoms:
             before, at = (
                 np.where(before > 0, (before + at) / 2, 0),
                 np.where(after < 1, (at + after) / 2, 1),

@@ -11,7 +11,6 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import all_of, mark_failed
 from jaxsample._jax.guards import guard, with_guards
 from jaxsample._jax.loops import either
-from jaxsample._numerics.floats import neighbour
 from jaxsample.distributions.base.builtin import Builtin
 from jaxsample.distributions.base.distribution import (
     Distribution,
@@ -126,7 +125,7 @@ def _by_expect(p: Distribution, q: Distribution, batch: Shape) -> Array:
     # Mass beyond an end of q may be too small for the integral to show.
     low, high = lax.stop_gradient(q.support)
     fixed = law_of(lax.stop_gradient(p))
-    below = neighbour(low, -1) if traits_of(p).has_atoms else low
+    below = fixed.just_below(low)
     cdf, sf = fixed.log_tails(jnp.stack([jnp.broadcast_to(end, batch) for end in (below, high)]))
     has_more = (cdf[0] > -jnp.inf) & (fixed.dist.support[0] < low) | (sf[1] > -jnp.inf) & (
         fixed.dist.support[1] > high

@@ -19,6 +19,10 @@ MOVING_EDGE = (
     "expectation cannot see that an edge or a jump of the density, or a point mass, moves with "
     "the parameters. Use dist.expect(fn), or differentiate the mean over the draws themselves."
 )
+_MOVING_ATOM = (
+    "A component of the mixture is a point mass, and moves with what is being differentiated. "
+    "Hold its location fixed, or take that component on its own."
+)
 _STRETCHES, _STEPS = 16, 64  # the widest stretches between landmarks are each cut into steps
 
 
@@ -57,6 +61,21 @@ def _nothing_crosses(
         return is_seen(*unseen_flux(widths, masses, probe_slopes(nearer_tail, dist, moving)))
 
     return only_if(in_valleys(widths, masses), check, jnp.ones(dist.batch_shape, bool))
+
+
+def atom_guards(dist: Any) -> list[Array]:
+    """For what is differentiated through the cdf of `dist`, whose jumps show no motion."""
+    has_any = dist._as_law().atoms().shape[-1] > 0
+    return [batch_guard(_atoms_stay, dist, _MOVING_ATOM)] if has_any else []
+
+
+@compiled("moving")
+def _atoms_stay(dist: Any, moving: tuple[int, ...]) -> Array:
+    atoms, (low, high) = dist._as_law().atoms(), dist.support
+    # One on an end of the support is carried along with that end.
+    is_between = (atoms > low[..., None]) & (atoms < high[..., None])
+    speeds = probe_slopes(lambda dist: dist._as_law().atoms(), dist, moving)
+    return ~(is_between & (abs(speeds) > 0).any(0)).any(-1)
 
 
 def edge_guard(dist: Any) -> Array:

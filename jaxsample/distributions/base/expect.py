@@ -14,10 +14,11 @@ from jax.tree_util import Partial
 from jaxsample._jax.arguments import default_float, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import Report, all_of, mark_failed, require
-from jaxsample._jax.guards import guard, probe_slopes
+from jaxsample._jax.guards import guard, probe_slopes, with_guards
 from jaxsample._jax.staging import Staged, example, stage
 from jaxsample._jax.switches import switches_of
 from jaxsample._numerics.remainder import Integral
+from jaxsample.distributions.base.blind_spots import atom_guards
 from jaxsample.distributions.base.integration import Integrand, integrate
 from jaxsample.distributions.base.summation import summed
 
@@ -115,7 +116,7 @@ def by_quadrature_or_sum(law: "Law", fn: Integrand) -> Integral:
         _MOVING_JUMP,
         has_jump.shape,
     )
-    return integral._replace(value=integral.value + zero[..., None])
+    return integral._replace(value=with_guards(integral.value, [zero, *atom_guards(law.dist)], 1))
 
 
 def _has_no_moving_jump(parameters: tuple[Integrand, Array, Array], moving: Sequence[int]) -> Array:

@@ -15,7 +15,7 @@ from jaxsample._jax.failure import is_failed, mark_failed
 from jaxsample._jax.gradients import with_derivative_of
 from jaxsample._numerics.elementary import clip, complementary, sided
 from jaxsample._numerics.floats import floor_to
-from jaxsample.distributions.base.law import Tails
+from jaxsample.distributions.base.law import Tails, any_within
 
 if TYPE_CHECKING:
     from jaxsample.distributions.base.univariate import Univariate
@@ -91,9 +91,8 @@ class Extension:
         """Extend `_tails` or `_log_tails`, which give `none` for no mass."""
         dist = self.spread_out()
         low, high = dist._support()
-        is_inside = (
-            (x >= low if dist._traits().has_atoms else x > low) & (x < high) & jnp.isfinite(x)
-        )
+        has_mass_on_low = dist._traits().has_atoms or any_within(dist._atoms(), low, low)
+        is_inside = ((x > low) | ((x == low) & has_mass_on_low)) & (x < high) & jnp.isfinite(x)
         is_past = x >= high
         lower, upper = formula(dist, _moved_inside(dist, x, is_inside))
         if self.point_mass is not None:
@@ -131,7 +130,8 @@ def _past_end(parameters: tuple[Any, Array]) -> Array:
     dist, x = parameters
     low, high = dist._support()
     end = jnp.where(x == low, low, high)
-    is_on_end = (x == end) & jnp.isfinite(x) & (low < high)
+    has_mass = jnp.where(x == low, *(any_within(dist._atoms(), at, at) for at in (low, high)))
+    is_on_end = (x == end) & jnp.isfinite(x) & (low < high) & ~has_mass
     density = jnp.exp(lax.stop_gradient(dist)._extension().log_prob(lax.stop_gradient(x)))
     # At a pole the slope is infinite; the largest float does not turn a zero cotangent into NaN.
     density = jnp.where(is_on_end, jnp.minimum(density, jnp.finfo(x.dtype).max), 0)

@@ -18,7 +18,7 @@ from jaxsample._jax.arguments import (
 )
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import at_once_if_known
-from jaxsample._numerics.floats import floor_to
+from jaxsample._numerics.floats import floor_to, neighbour
 from jaxsample._numerics.quadrature import log_count_tails_past_underflow, log_tails_past_underflow
 from jaxsample._numerics.remainder import Integral
 from jaxsample.distributions.base.blind_spots import where_density_jumps
@@ -128,6 +128,21 @@ class Law:
             self.dist.log_prob, x, tails, landmarks, self.traits.sf_floor
         )
 
+    def atoms(self) -> Array:
+        """Where the components of a mixture are point masses, as one with a scale of 0 is.
+
+        Only the values can tell that, so `Traits.has_atoms` does not. The last axis runs over the
+        components, and has NaN for those that are spread out.
+        """
+        return jnp.zeros(0)
+
+    def just_below(self, x: Array) -> Array:
+        """The point at which the cdf is P(X < x), for an `x` of the batch's shape."""
+        if self.traits.has_atoms:
+            return neighbour(x, -1)
+        first, last = self.dist.support
+        return jnp.where((first == last) | any_within(self.atoms(), x, x), neighbour(x, -1), x)
+
     def draw_and_score(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         """`draw`, and the log_prob of each draw."""
         draws = self.draw(key, shape)
@@ -171,6 +186,14 @@ class Law:
     def class_count(self) -> int | None:
         """K, if it is known that the values are 0 .. K - 1."""
         return None
+
+
+def any_within(atoms: Array, low: Any, high: Any) -> Any:
+    """Whether one of the `Law.atoms` lies between the bounds, or on them."""
+    if not atoms.shape[-1]:
+        return False
+    low, high = (jnp.asarray(end)[..., None] for end in (low, high))
+    return ((atoms >= low) & (atoms <= high)).any(-1)
 
 
 def law_of(dist: "Distribution") -> Law:

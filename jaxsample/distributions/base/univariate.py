@@ -75,6 +75,10 @@ class Univariate(Builtin):
         """Where the family is at a limit. `_inverse` and `_sample` must hold there unaided."""
         return None
 
+    def _atoms(self) -> Array:
+        """See `Law.atoms`."""
+        return jnp.zeros(0)
+
     def _class_count(self) -> int | None:
         """K, if it is known that the values are 0 .. K - 1."""
         return None
@@ -160,6 +164,9 @@ class UnivariateLaw(BuiltinLaw):
 
     def landmarks(self) -> Array:
         return _landmarks(self.dist)
+
+    def atoms(self) -> Array:
+        return self.aligned(len(self.dist.batch_shape), self.traits.float_dtype)._atoms()
 
     def expect(self, fn: Integrand) -> Integral:
         return self.prepared()._expect(fn)

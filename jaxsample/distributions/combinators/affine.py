@@ -18,7 +18,12 @@ from jaxsample.distributions.base.extension import Extension, PointMass
 from jaxsample.distributions.base.integration import Integrand
 from jaxsample.distributions.base.law import Tails, Traits, law_of, traits_of
 from jaxsample.distributions.base.univariate import Univariate
-from jaxsample.distributions.combinators.parts import edges_under_map, expect_in_batch
+from jaxsample.distributions.combinators.parts import (
+    atoms_under_map,
+    edges_under_map,
+    expect_in_batch,
+    threshold_under_map,
+)
 
 
 class Affine(Univariate):
@@ -123,7 +128,9 @@ class Affine(Univariate):
     def _threshold(self, y: Array) -> Array:
         """The z with P(Y <= y) equal to cdf(z), or to sf(z) under a negative scale."""
         z = self._backward(y)
-        return jnp.where(self.scale > 0, z, jnp.ceil(z) - 1) if self._traits().is_discrete else z
+        if self._traits().is_discrete:
+            return jnp.where(self.scale > 0, z, jnp.ceil(z) - 1)
+        return threshold_under_map(self.dist, self._atoms(), self.scale > 0, y, z)
 
     def _tails(self, x: Array) -> Tails:
         return sided(self.scale > 0, *law_of(self.dist).tails(self._threshold(x)))
@@ -161,6 +168,9 @@ class Affine(Univariate):
         if not self._traits().has_atoms:
             return super()._expect(fn)
         return expect_in_batch(self.dist, Partial(_after_map, self, fn), self.batch_shape)
+
+    def _atoms(self) -> Array:
+        return atoms_under_map(self.dist, self._forward, self.batch_shape)
 
     def _landmarks(self) -> list[Array]:
         return [self._forward(law_of(self.dist).landmarks())]

@@ -149,11 +149,10 @@ class Mixture(Univariate):
 
     def _log_average(self, logs: Array) -> Array:
         top = lax.stop_gradient(jnp.where(self._shares(logs) > 0, logs, -jnp.inf).max(0))
-        top = jnp.where(jnp.isfinite(top), top, 0)
+        level = jnp.where(jnp.isfinite(top), top, 0)
         # A component of no weight may lie far above the others.
-        return top + safe_log(
-            self._average(jnp.exp(jnp.where(logs == jnp.inf, logs, jnp.minimum(logs - top, 80))))
-        )
+        average = self._average(jnp.exp(jnp.minimum(logs - level, 80)))
+        return jnp.where(top == jnp.inf, top, level + safe_log(average))
 
     def _over_points(
         self, average: Callable[[Array], Array], method: Callable[..., Any], x: Array
@@ -233,6 +232,11 @@ class Mixture(Univariate):
         parts = self._group.expect(fn, self.batch_shape)
         return jax.tree.map(lambda leaf: leaf.sum(0), parts.times(self._shares(parts.value, 1)))
 
+    def _atoms(self) -> Array:
+        if self.event_shape or self._traits().is_discrete:
+            return super()._atoms()
+        return self._group.join(_atoms_of, self.batch_shape)
+
     def _landmarks(self) -> list[Array]:
         return self._group.landmarks()
 
@@ -258,6 +262,15 @@ def _checked_parts(components: Any) -> list[Distribution]:
             f"{sorted(shapes)}."
         )
     return parts
+
+
+def _atoms_of(part: Distribution) -> Array:
+    """The component itself, if it is a point mass, and then the atoms inside it."""
+    low, high = part.support
+    own = jnp.broadcast_to(jnp.where(low == high, low, jnp.nan), part.batch_shape)
+    inner = law_of(part).atoms()
+    inner = jnp.broadcast_to(inner, part.batch_shape + inner.shape[-1:])
+    return jnp.concatenate([own[..., None], inner.astype(own.dtype)], -1)
 
 
 def _moving_draws(parameters: tuple[Mixture, Array]) -> Array:

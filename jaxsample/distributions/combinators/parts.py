@@ -1,20 +1,23 @@
 """What combinators need of the distributions that they are built from."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsample._jax.arguments import Shape
 from jaxsample._jax.failure import all_of
+from jaxsample._jax.loops import fold, only_if
+from jaxsample._numerics.floats import neighbour
 from jaxsample._numerics.remainder import Integral
 from jaxsample.distributions.base.builtin import parts_of, stored_guards
 from jaxsample.distributions.base.distribution import Distribution
 from jaxsample.distributions.base.integration import Integrand
-from jaxsample.distributions.base.law import law_of
+from jaxsample.distributions.base.law import law_of, traits_of
 from jaxsample.distributions.base.univariate import Univariate
 from jaxsample.distributions.families.multivariate_normal import MultivariateNormal
 
@@ -48,6 +51,44 @@ def _as_batch(values: Array, *, own: Shape, batch: Shape) -> Array:
     kept = [size for axis, size in enumerate(batch) if axis - len(batch) - 1 not in axes]
     values = values.reshape((*kept, *(batch[axis + 1] for axis in axes), -1))
     return jnp.moveaxis(values, range(-len(axes) - 1, -1), axes)
+
+
+def atoms_under_map(base: Distribution, image: Callable[[Array], Array], batch: Shape) -> Array:
+    """`Law.atoms` for the image of `base`."""
+    atoms = law_of(base).atoms()
+    if not atoms.shape[-1]:
+        return atoms
+    at = jnp.moveaxis(jnp.broadcast_to(atoms, batch + atoms.shape[-1:]), -1, 0)
+    # A stand-in keeps NaN out of the gradient.
+    stand_in = lax.stop_gradient(law_of(base).inner_point())
+    images = jnp.where(jnp.isnan(at), jnp.nan, image(jnp.where(jnp.isnan(at), stand_in, at)))
+    return jnp.moveaxis(images, 0, -1)
+
+
+def threshold_under_map(
+    base: Distribution, atoms: Array, is_rising: Array, y: Array, preimage: Array
+) -> Array:
+    """The z with P(Y <= y) equal to the cdf of `base` at z, or to its sf if the map falls.
+
+    That is the `preimage` of y, except at a point mass. There its rounding must not decide the
+    side, and a falling map needs the float before. `atoms` are the `Law.atoms` of Y.
+    """
+    if traits_of(base).has_atoms:
+        is_kept = is_rising | (preimage <= base.support[0])
+        preimage = jnp.where(is_kept, preimage, neighbour(preimage, -1))
+    if not atoms.shape[-1]:
+        return preimage
+    sources, atoms, y, fixed = lax.stop_gradient((law_of(base).atoms(), atoms, y, preimage))
+
+    def put_beside(z: Array, atom: tuple[Array, Array]) -> Array:
+        source, image = atom
+        is_counted = (image <= y) == is_rising
+        z = jnp.where(is_counted & (z < source), source, z)
+        return jnp.where(~is_counted & (z >= source), neighbour(source, -1), z)
+
+    pairs = jnp.moveaxis(sources.astype(fixed.dtype), -1, 0), jnp.moveaxis(atoms, -1, 0)
+    z = only_if(~jnp.isnan(atoms), lambda: fold(put_beside, fixed, pairs), fixed)
+    return jnp.where(z == fixed, preimage, z)
 
 
 def edges_under_map(base: Distribution, parameters: Any) -> list[Array]:

@@ -26,7 +26,11 @@ from jaxsample.distributions.base.integration import Integrand
 from jaxsample.distributions.base.law import Tails, Traits, law_of, traits_of
 from jaxsample.distributions.base.seal import is_sealed
 from jaxsample.distributions.base.univariate import Univariate
-from jaxsample.distributions.combinators.parts import edges_under_map
+from jaxsample.distributions.combinators.parts import (
+    atoms_under_map,
+    edges_under_map,
+    threshold_under_map,
+)
 
 _PROBES = 16  # points at which the two maps are checked against each other
 
@@ -185,17 +189,23 @@ class Transformed(Univariate):
             law_of(self.dist).from_uniform(u.reshape(points + self.dist.event_shape))
         )
 
+    def _atoms(self) -> Array:
+        return atoms_under_map(self.dist, self._image, self.batch_shape)
+
     def _landmarks(self) -> list[Array]:
         return [self._image(law_of(self.dist).landmarks())]
 
     def _edges(self) -> list[Array]:
         return edges_under_map(self.dist, self._forward) if self.event_shape else super()._edges()
 
+    def _threshold(self, y: Array) -> Array:
+        return threshold_under_map(self.dist, self._atoms(), self._is_rising, y, self._preimage(y))
+
     def _tails(self, x: Array) -> Tails:
-        return sided(self._is_rising, *law_of(self.dist).tails(self._preimage(x)))
+        return sided(self._is_rising, *law_of(self.dist).tails(self._threshold(x)))
 
     def _log_tails(self, x: Array) -> Tails:
-        return sided(self._is_rising, *law_of(self.dist).log_tails(self._preimage(x)))
+        return sided(self._is_rising, *law_of(self.dist).log_tails(self._threshold(x)))
 
     def _inverse(self, u: Array, v: Array) -> Array:
         return self._image(law_of(self.dist).invert(*sided(self._is_rising, u, v)))

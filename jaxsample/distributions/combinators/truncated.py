@@ -33,6 +33,7 @@ from jaxsample._jax.whole import Whole, dtype_of, packed, unpacked
 from jaxsample._numerics.elementary import clip, safe_log
 from jaxsample._numerics.floats import floor_to, neighbour
 from jaxsample._numerics.remainder import Integral
+from jaxsample.distributions.base.blind_spots import atom_guards
 from jaxsample.distributions.base.builtin import with_batch_rank
 from jaxsample.distributions.base.distribution import Distribution, as_distribution
 from jaxsample.distributions.base.extension import PointMass
@@ -157,10 +158,13 @@ class Truncated(Univariate):
     def _point_mass(self) -> PointMass | None:
         if self._traits().has_atoms:
             return None
-        first, last = self.dist.support
-        return PointMass(
-            (self.low == self.high) & (self.low >= first) & (self.low <= last), self.low
-        )
+        low, high, (first, last) = self.low, self.high, self.dist.support
+        is_reached = ((low == high) | (first == last)) & (high >= first) & (low <= last)
+        return PointMass(is_reached, jnp.where(first == last, first, 0.5 * low + 0.5 * high))
+
+    def _atoms(self) -> Array:
+        atoms, low, high = law_of(self.dist).atoms(), self.low[..., None], self.high[..., None]
+        return jnp.where((atoms >= low) & (atoms <= high), atoms, jnp.nan)
 
     def _prepared(self) -> Self:
         if "_window" in vars(self):
@@ -226,9 +230,7 @@ class Truncated(Univariate):
         if self._traits().is_discrete:
             return x
         x, point = Truncation(self.dist, self._window).with_derivative(x, tails), self._point_mass()
-        return (
-            x if point is None else jnp.where(point.is_reached, 0.5 * self.low + 0.5 * self.high, x)
-        )
+        return x if point is None else jnp.where(point.is_reached, point.at, x)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         fixed = lax.stop_gradient(Truncation(self.dist, self._window))
@@ -271,7 +273,8 @@ class Truncated(Univariate):
         return [clip(law_of(self.dist).landmarks(), *self._support())]
 
     def _crossing_guards(self) -> list[Array]:
-        return guards_of_parts(self) if may_have_valleys(self.dist) else []
+        crossings = guards_of_parts(self) if may_have_valleys(self.dist) else []
+        return crossings + atom_guards(self.dist)
 
     def _edges(self) -> list[Array]:
         return law_of(self.dist).edges() if self._traits().is_discrete else super()._edges()

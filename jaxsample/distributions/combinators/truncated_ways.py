@@ -107,7 +107,9 @@ def _level(x: Array, parameters: tuple[Truncation, Array, Array]) -> Array:
     # A draw that has rounded onto an end of the support, where a log tail is infinite, follows it.
     first, last = base.support
     is_inside = (x > first) & (x < last)
-    end = jnp.where(x <= first, first, last)
+    end = jnp.where(x <= first, first, jnp.where(x >= last, last, 0))
+    if law_of(base).atoms().shape[-1]:  # a draw on a point mass in between stays where it is
+        is_inside &= lax.stop_gradient(base).log_prob(lax.stop_gradient(x)) < jnp.inf
     low, high = lax.stop_gradient((window.low, window.high))
     inner = jnp.clip(lax.stop_gradient(law_of(base).inner_point()), low, high)
     inner = jnp.where((inner > first) & (inner < last), inner, 0.5 * low + 0.5 * high)

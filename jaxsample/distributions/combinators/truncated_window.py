@@ -20,10 +20,10 @@ from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.loops import fold, only_if
 from jaxsample._numerics.elementary import log1mexp, sided
-from jaxsample._numerics.floats import neighbour, spacing
+from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.quadrature import gauss_legendre
 from jaxsample.distributions.base.distribution import Distribution
-from jaxsample.distributions.base.law import Tails, law_of, traits_of
+from jaxsample.distributions.base.law import Tails, any_within, law_of, traits_of
 
 _NARROW = 1 / 8  # of its tail; subtraction then loses three bits
 _SUMMED_COUNTS = 64  # the most that a narrow interval of a discrete distribution may hold
@@ -187,7 +187,7 @@ def window_of(base: Distribution, low: Array, high: Array, is_plain: bool) -> Wi
     window then counts as resolved only where no other way could be needed.
     """
     traits = traits_of(base)
-    bounds = jnp.stack([neighbour(low, -1) if traits.has_atoms else low, high])
+    bounds = jnp.stack([law_of(base).just_below(low), high])
     cdf, sf = law_of(base).log_tails(bounds)
     depth = lax.stop_gradient(-jnp.minimum(sf[0], cdf[1]))
     may_be_remote, remote = traits.is_closed_form and not traits.has_atoms, None
@@ -212,6 +212,7 @@ def window_of(base: Distribution, low: Array, high: Array, is_plain: bool) -> Wi
         return window  # there is no telling where the points are, so they cannot be summed
     # The density knows nothing of point masses, but subtraction would.
     is_suspect = error > _MOST_ERROR if traits.has_atoms and not traits.is_discrete else cancels
+    is_suspect &= ~jnp.asarray(any_within(law_of(base).atoms(), low, high))
     return _with_narrow(window, base, is_suspect, error)
 
 

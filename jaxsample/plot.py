@@ -18,6 +18,7 @@ from jaxsample.distributions.base.law import traits_of
 __all__ = ["envelope", "histogram", "ratio_of_uniforms", "trace"]
 
 _CURVE_POINTS = 800
+_TOUCHING = 1.001  # a target that exceeds its envelope by less differs by rounding
 
 
 def histogram(draws: Numeric, dist: Any = None, *, bins: int = 80, ax: Any = None) -> Any:
@@ -41,6 +42,9 @@ def histogram(draws: Numeric, dist: Any = None, *, bins: int = 80, ax: Any = Non
         >>> key = jax.random.key(0)
         >>> ax = jaxsample.plot.histogram(js.Cauchy().sample(key, 10_000), js.Cauchy())
     """
+    if dist is not None and not hasattr(dist, "log_prob"):
+        hint = " For a log density, pass jaxsample.from_density(log_density)." * callable(dist)
+        raise TypeError(f"dist must be a distribution, with a log_prob; got {dist!r:.80}.{hint}")
     x, bins, ax = np.asarray(as_array("draws", draws)), as_count("bins", bins, 1), _axes(ax)
     is_planar = (
         x.ndim == 2 and x.shape[1] == 2
@@ -93,6 +97,8 @@ def envelope(
 ) -> Any:
     """A univariate target f under its envelope c g, with the points (Y, U c g(Y)) of rejection.
 
+    Where `log_bound` is too low, the part of the target above the envelope is shaded red.
+
     Args:
         key: A JAX random key.
         log_density: A function of one point, up to a constant.
@@ -131,11 +137,16 @@ def envelope(
     low, high = _view(np.asarray(y, np.float64))
     x = np.linspace(low, high, _CURVE_POINTS)
     x = x if jnp.issubdtype(y.dtype, jnp.floating) else np.unique(np.round(x)).astype(int)
-    for curve, label, color in zip(curves(x), ("target", "envelope"), ("C0", "C1"), strict=True):
-        ax.plot(x, curve, color=color, label=label)
+    f, hat = curves(x)
+    ax.plot(x, f, color="C0", label="target")
+    ax.plot(x, hat, color="C1", label="envelope")
+    top, is_above = np.quantile(cover, 0.97), f > _TOUCHING * hat  # a pole is left out of view
+    if is_above.any():
+        ax.fill_between(x, hat, f, is_above, color="C3", alpha=0.5, label="above the envelope")
+        top = max(top, f[is_above & np.isfinite(f)].max(initial=0))
     ax.set(
         xlim=(low, high),
-        ylim=(0, 1.15 * np.quantile(cover, 0.97)),
+        ylim=(0, 1.15 * top),
         xlabel="x",
         ylabel=f"density / exp({shift:.4g})" if shift else "density",
     )

@@ -12,6 +12,7 @@ from numpyro.distributions.kl import kl_divergence
 import jaxsample as js
 from jaxsample._jax.arguments import Shape
 from jaxsample.distributions.base.law import traits_of
+from jaxsample.interop._numpyro_families import COUNTERPARTS, counterpart
 from jaxsample.interop._numpyro_supports import class_count, support_of
 
 
@@ -47,7 +48,7 @@ class Wrapped(distributions.Distribution):
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
         return self.dist.sample(key, sample_shape)
 
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         return self.dist.log_prob(value)
 
     def cdf(self, value: Any) -> Array:
@@ -80,6 +81,11 @@ def _with_stacked_batch(wrapped: Wrapped) -> Wrapped:
     return Wrapped(wrapped.dist)
 
 
-@kl_divergence.register(Wrapped, Wrapped)
-def _divergence(p: Wrapped, q: Wrapped) -> Array:
-    return js.kl_divergence(p.dist, q.dist)
+def _divergence(p: Any, q: Any) -> Array:
+    return js.kl_divergence(*(d.dist if isinstance(d, Wrapped) else counterpart(d) for d in (p, q)))
+
+
+# Pairs with NumPyro's base class would be ambiguous beside its own rules, so each family is named.
+for _family in (Wrapped, *COUNTERPARTS):
+    kl_divergence.register(Wrapped, _family)(_divergence)
+    kl_divergence.register(_family, Wrapped)(_divergence)

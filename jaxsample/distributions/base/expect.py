@@ -17,6 +17,7 @@ from jaxsample._jax.failure import Report, all_of, mark_failed, require
 from jaxsample._jax.guards import guard, probe_slopes, with_guards
 from jaxsample._jax.staging import Staged, example, stage
 from jaxsample._jax.switches import switches_of
+from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.remainder import Integral
 from jaxsample.distributions.base.blind_spots import atom_guards
 from jaxsample.distributions.base.integration import Integrand, integrate
@@ -32,7 +33,8 @@ _FAILURES = {
     ),
     "accurate": (
         "the sum or integral does not converge: {share:.2g} of E |fn(X)| is in doubt. It may "
-        "diverge, or fn may oscillate too fast or be NaN somewhere. Average fn over draws instead."
+        "diverge, or fn may oscillate too fast or be NaN somewhere. Average fn over draws instead. "
+        "Counts with mass beyond 2^31 need 64-bit mode."
     ),
 }
 _MOVING_JUMP = (
@@ -134,20 +136,39 @@ def _has_no_moving_jump(parameters: tuple[Integrand, Array, Array], moving: Sequ
 
 def moments(dist: Any) -> tuple[Array, Array]:
     """The mean and the variance: infinite where they diverge, NaN where they cannot be found."""
+    median = median_of(dist)
+    return moments_about(median, dist._as_law(), Partial(_offset, median))
+
+
+def median_of(dist: Any) -> Array:
+    """A centre for the moments, without a derivative.
+
+    It is within one deviation of the mean, so little cancels in the variance.
+    """
     law = dist._as_law()
-    dtype = working_dtype(law.traits.float_dtype)
-    half = jnp.full(law.dist.batch_shape, 0.5, dtype)
-    # The median is within one deviation of the mean, so little cancels in the variance.
-    median = lax.stop_gradient(law.invert(half, half))
-    shift, square = jnp.moveaxis(
-        law.expect(Partial(partial(_powers, dtype=dtype), median)).settled(), -1, 0
-    )
-    return median + shift, jnp.where(jnp.isinf(square), jnp.inf, square - shift**2)
+    half = jnp.full(dist.batch_shape, 0.5, working_dtype(law.traits.float_dtype))
+    return lax.stop_gradient(law.invert(half, half))
 
 
-def _powers(centre: Array, x: Array, *, dtype: Any) -> Array:
-    offset = (x - centre).astype(dtype)
-    return jnp.stack([offset, offset * offset], -1)
+def moments_about(centre: Array, law: "Law", offset: Any) -> tuple[Array, Array]:
+    """The mean and the variance of centre + offset(X). `offset` is a function and a pytree."""
+    powers = Partial(partial(_powers, dtype=working_dtype(law.traits.float_dtype)), offset)
+    integral = law.expect(powers)
+    # An offset is only as fine as the floats at the centre, however small it is.
+    blur = 4 * spacing(lax.stop_gradient(centre).astype(integral.value.dtype))
+    rounding = jnp.stack([blur, 2 * blur * integral.scale[..., 0]], -1)
+    integral = integral._replace(doubt=integral.doubt - rounding)
+    shift, square = jnp.moveaxis(integral.settled(), -1, 0)
+    return centre + shift, jnp.where(jnp.isinf(square), jnp.inf, square - shift**2)
+
+
+def _offset(centre: Array, x: Array) -> Array:
+    return x - centre
+
+
+def _powers(offset: Any, x: Array, *, dtype: Any) -> Array:
+    first = offset(x).astype(dtype)
+    return jnp.stack([first, first * first], -1)
 
 
 def entropy_by_expect(law: "Law") -> Array:
@@ -163,7 +184,8 @@ def require_settled(owner: str, value: Array) -> Array:
     """`value`, which fails if its integral was left in doubt."""
     message = (
         f"{owner}: the integral does not converge, or too much of the mass lies where x rounds to "
-        "an end of the support. Average the scores of sample_and_log_prob instead."
+        "an end of the support. Average the scores of sample_and_log_prob instead. Counts with "
+        "mass beyond 2^31 need 64-bit mode."
     )
     require(value == value, message)
     return value

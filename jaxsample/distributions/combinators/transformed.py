@@ -19,9 +19,11 @@ from jaxsample._jax.forward_mode import push_forward
 from jaxsample._jax.staging import Staged, example, stage
 from jaxsample._numerics.elementary import sided
 from jaxsample._numerics.floats import spacing
+from jaxsample._numerics.quadrature import gauss_legendre, weighted_sum
 from jaxsample._numerics.remainder import Integral
 from jaxsample.distributions.base.builtin import evaluate
 from jaxsample.distributions.base.distribution import Distribution, as_distribution
+from jaxsample.distributions.base.expect import median_of, moments_about
 from jaxsample.distributions.base.integration import Integrand
 from jaxsample.distributions.base.law import Tails, Traits, law_of, traits_of
 from jaxsample.distributions.base.seal import is_sealed
@@ -33,6 +35,7 @@ from jaxsample.distributions.combinators.parts import (
 )
 
 _PROBES = 16  # points at which the two maps are checked against each other
+_LEVELLED = 1 / 16  # a map that changes by less of its value loses four bits to subtraction
 
 
 class Transformed(Univariate):
@@ -175,6 +178,18 @@ class Transformed(Univariate):
         y, log_volume = _with_log_volume(self._forward, x, len(self.dist.event_shape))
         return y, log_prob - log_volume
 
+    def _moments(self) -> tuple[Array, Array]:
+        self._univariate("mean or variance")
+        median = median_of(self.dist)
+        rise = Partial(_rise, self._forward, median)
+        return moments_about(self._image(median), law_of(self.dist), rise)
+
+    def _mean(self) -> Array:
+        return self._moments()[0]
+
+    def _variance(self) -> Array:
+        return self._moments()[1]
+
     def _entropy(self) -> Array:
         self._univariate("entropy")
         stretch = law_of(self.dist).expect(Partial(_log_stretch, self._forward))
@@ -224,6 +239,26 @@ def _with_log_volume(function: Staged, x: Array, event_rank: int) -> tuple[Array
 
 def _log_stretch(forward: Staged, x: Array) -> Array:
     return _with_log_volume(forward, x, 0)[1][..., None]
+
+
+def _rise(forward: Staged, start: Array, x: Array) -> Array:
+    """forward(x) - forward(start), with the digits that rounding takes where the map levels off.
+
+    The integral of the slope keeps them. It is used wherever rounding explains the difference.
+    """
+
+    def integral(forward: Staged, end: Array) -> Array:
+        def slope(t: Array) -> Array:
+            at = start + t * (end - start)
+            return push_forward(with_exact_slopes(forward), at, jnp.ones_like(at), 0)[1]
+
+        return (end - start) * weighted_sum(slope, gauss_legendre(8), end)
+
+    level = forward.over(start)
+    difference, fine = forward.over(x) - level, integral(*lax.stop_gradient((forward, x)))
+    is_finer = (abs(fine - difference) < 8 * spacing(level)) & (abs(fine) < _LEVELLED * abs(level))
+    # It is taken again only where it serves, so that no NaN reaches a gradient.
+    return jnp.where(is_finer, integral(forward, jnp.where(is_finer, x, start)), difference)
 
 
 def _after_map(forward: Staged, fn: Integrand, x: Array) -> Array:

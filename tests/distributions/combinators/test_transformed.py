@@ -55,3 +55,20 @@ def test_a_map_that_is_not_one_to_one_is_refused():
 def test_a_distribution_that_holds_functions_can_be_deep_copied():
     dist = js.Transformed(js.Normal(), jnp.exp, jnp.log)
     assert copy.deepcopy(dist).sample(KEY) == dist.sample(KEY)
+
+
+def test_moments_where_the_map_levels_off():
+    loc, scale = np.array([[5, 3, 8, 5, 0], [0.1, 0.01, 0.1, 1, 1]])
+    z, weights = np.polynomial.hermite_e.hermegauss(200)
+    short, weights = 2 / (np.exp(2 * (loc + scale * z[:, None])) + 1), weights / weights.sum()
+    dist = js.Transformed(js.Normal(loc, scale), jnp.tanh, jnp.arctanh)
+    close(dist.mean, 1 - weights @ short, 0, 3e-7)
+    close(dist.variance, weights @ (short - weights @ short) ** 2, 1e-4)
+
+
+@pytest.mark.slow
+def test_moments_of_a_map_of_one_that_has_levelled_off():
+    squashed = js.Transformed(js.Normal(5, 0.1), jnp.tanh, jnp.arctanh)
+    dist = js.Transformed(squashed, lambda x: 2 * x, lambda y: y / 2)
+    close(dist.mean, 2 * 0.9999074, 0, 1e-6)
+    close(dist.variance, 4 * 3.5013e-10, 1e-2)

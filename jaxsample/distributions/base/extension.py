@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxsample._jax.failure import is_failed, mark_failed
 from jaxsample._jax.gradients import with_derivative_of
 from jaxsample._numerics.elementary import clip, complementary, sided
-from jaxsample._numerics.floats import floor_to
+from jaxsample._numerics.floats import as_real, floor_to
 from jaxsample.distributions.base.law import Tails, any_within
 
 if TYPE_CHECKING:
@@ -142,7 +142,8 @@ class DiscreteExtension(Extension):
     """For point masses alone.
 
     The formulas get points in the dtype of the draws, however the caller gave them, so no integer
-    above 2^24 is rounded. An end of `_support` is an integer, or a float if it is infinite.
+    above 2^24 is rounded. Only where they take any count do floats stay floats, so none beyond the
+    integer dtype is lost. An end of `_support` is an integer, or a float if it is infinite.
     """
 
     def ends(self) -> tuple[Array, Array]:
@@ -150,8 +151,16 @@ class DiscreteExtension(Extension):
         low, high = (floor_to(jnp.asarray(end), self.dist.dtype)[0] for end in self.support())
         return low, high
 
+    def _located(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """The possible point at or below x, whether that is x, and the support in its dtype."""
+        is_count = not jnp.issubdtype(self.dist.dtype, jnp.floating)
+        if not (is_count and self.dist._takes_any_count and jnp.issubdtype(x.dtype, jnp.floating)):
+            return *floor_to(x, self.dist.dtype), *self.ends()
+        k, (low, high) = jnp.floor(lax.stop_gradient(x)), self.ends()
+        return k, (k == x) & jnp.isfinite(x), as_real(low, x.dtype), as_real(high, x.dtype)
+
     def log_prob(self, x: Array) -> Array:
-        (k, is_exact), (low, high) = floor_to(x, self.dist.dtype), self.ends()
+        k, is_exact, low, high = self._located(x)
         is_inside = is_exact & (k >= low) & (k <= high)
         log_prob = self.dist._log_prob(jnp.where(is_inside, k, low))
         return mark_failed(jnp.where(is_inside, log_prob, -jnp.inf), ~is_failed(x))
@@ -178,7 +187,7 @@ class DiscreteExtension(Extension):
     def _extend(
         self, formula: Callable[..., Tails], x: Array, none: float, everything: float
     ) -> Tails:
-        k, (low, high) = floor_to(x, self.dist.dtype)[0], self.ends()
+        k, _, low, high = self._located(x)
         is_inside = (k >= low) & (k < high)
         lower, upper = formula(self.dist, jnp.where(is_inside, k, low))
         outside = sided(k >= high, jnp.asarray(everything), jnp.asarray(none))

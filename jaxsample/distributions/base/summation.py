@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _CHUNK = 256
 _EXACT = 2**16
+_MOST_BEYOND = 1e-4  # of the mass; the accuracy that `expect` asks for in float32
 
 
 @functools.cache
@@ -90,6 +91,10 @@ def summed(law: "Law", fn: Integrand) -> Integral:
     reach = (distances.astype(dtype) + 1)[..., None]
     rest = remainder(jnp.log(reach), values * masses * reach, body.scale)
     total = body.times(1 / mass).plus(jax.tree.map(lambda part: part.sum(0), rest))
+    # The counts stop at the end of their dtype, and only a thin tail can be extrapolated.
+    is_lost = (last == np.iinfo(dist.dtype).max)[..., None] & (mass < 1 - _MOST_BEYOND)
+    unknown = Integral(*jnp.asarray([0, jnp.inf, 1], dtype))
+    total = jax.tree.map(functools.partial(jnp.where, is_lost), unknown, total)
     leak = with_derivative_of(_leak, jnp.zeros_like(total.value), (dist, fn, median, first == last))
     return total._replace(value=total.value + leak)
 

@@ -43,6 +43,8 @@ class Univariate(Builtin):
     # The rounding of a discrete cdf, in units of epsilon. A probability within that of a step is
     # taken to be on the step, so that quantile(cdf(k)) is k.
     _step_slack: ClassVar[float] = 8
+    # Whether the formulas of a count also take whole floats, which reach beyond the integer dtype.
+    _takes_any_count: ClassVar[bool] = False
 
     # What a subclass gives.
 

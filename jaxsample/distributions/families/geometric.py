@@ -38,6 +38,7 @@ class Geometric(ByChance):
     """
 
     _step_slack = 3
+    _takes_any_count = True
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()

@@ -19,7 +19,7 @@ from jaxsample._jax.arguments import (
     known_size,
     on_device,
 )
-from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, Condition, Domain, in_domain
+from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, RATE, Condition, Domain, in_domain
 from jaxsample._jax.loops import either
 from jaxsample._numerics.elementary import log1p_quotient, quotient
 from jaxsample.distributions.base.count import split_exactly, with_certain
@@ -42,7 +42,7 @@ class NegativeBinomial(Discrete):
     `sf` are differentiable in the parameters.
 
     Args:
-        n: Any positive number. As it grows, with the mean held, the law becomes Poisson's.
+        n: Any positive number. With `mean` it may be infinite, which gives the Poisson law.
         p: The chance of a success, as in NumPy.
         mean: n (1 - p) / p, in place of `p`. It keeps its digits where p is near one.
 
@@ -55,7 +55,8 @@ class NegativeBinomial(Discrete):
     n: Array
     _p: Array | None
     _given_mean: Array | None
-    _domains: ClassVar = {"n": POSITIVE}
+    _domains: ClassVar = {"n": RATE}
+    _takes_any_count = True
 
     def __init__(self, n: Numeric, p: Numeric = None, *, mean: Numeric = None) -> None:
         if (p is None) == (mean is None):
@@ -68,11 +69,15 @@ class NegativeBinomial(Discrete):
         }
         self._store(given, **({"_p": None, "_given_mean": None} | on_device(given, shape)))
 
+    def _packed_arguments(self) -> dict[str, Any]:
+        return {"mean": self._given_mean} if self._p is None else {"p": self._p}
+
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
         if self._p is None:
             yield in_domain("mean", self._given_mean, NON_NEGATIVE)
         else:
+            yield in_domain("n", self.n, POSITIVE)  # the limit needs the mean to be held
             yield in_domain(
                 "p", self._p, Domain(lambda p: (p > 0) & (p <= 1), "above 0 and at most 1")
             )
@@ -80,7 +85,7 @@ class NegativeBinomial(Discrete):
     @property
     def p(self) -> Array:
         """The chance of a success."""
-        return self.n / (self.n + self._mean()) if self._p is None else self._p
+        return 1 / (1 + quotient(self._mean(), self.n)) if self._p is None else self._p
 
     def _mean(self) -> Any:
         return self._given_mean if self._p is None else self.n * quotient(1 - self._p, self._p)
@@ -91,35 +96,36 @@ class NegativeBinomial(Discrete):
     def _support(self) -> tuple[int, float]:
         return 0, math.inf
 
-    def _chances(self, k: Array) -> tuple[Array, Array, Array]:
-        """p, 1 - p, and p (k - mean) exactly. A mean of zero gets harmless ones."""
+    def _dispersion(self, k: Any) -> Array:
+        """n, cut off where the law up to the count k is Poisson's to within rounding.
+
+        The two log masses differ by a share max(k, mean) / n. Further on, the slope of 1 - p in n
+        would underflow, and leave the terms that it should cancel.
+        """
+        limits = jnp.finfo(self.n.dtype)
+        size = jnp.maximum(jnp.maximum(lax.stop_gradient(self._mean()), k), 1)
+        enough = jnp.minimum(size * (16 / limits.eps), limits.max / 4)
+        return jnp.where(self.n < enough, self.n, enough)
+
+    def _chances(self, k: Array) -> tuple[Array, Array, Array, Array]:
+        """n, p, 1 - p, and p (k - mean) exactly. A mean of zero gets harmless ones."""
         mean = jnp.broadcast_to(jnp.where(self._mean() > 0, self._mean(), 1), k.shape)
-        p, q = quotient(self.n, self.n + mean), quotient(mean, self.n + mean)
-        fits = mean < 0.999 * float(np.iinfo(k.dtype).max)
-        return (
-            p,
-            q,
-            -p * jnp.where(fits, split_exactly(jnp.where(fits, mean, 0)).minus(k), mean - k),
-        )
+        n, fits = self._dispersion(k), mean < 0.999 * float(np.iinfo(self.dtype).max)
+        p, q = quotient(n, n + mean), quotient(mean, n + mean)
+        excess = jnp.where(fits, split_exactly(jnp.where(fits, mean, 0)).minus(k), mean - k)
+        return n, p, q, -p * excess
 
     def _log_prob(self, x: Array) -> Array:
         k, mean = jnp.maximum(x, 1), self._mean()
-        count = k.astype(mean.dtype)
-        log_prob = log_beta_kernel(
-            jnp.broadcast_to(self.n, k.shape), count, *self._chances(k)
-        ) - jnp.log(count)
+        count, (n, *chances) = k.astype(mean.dtype), self._chances(k)
+        log_prob = log_beta_kernel(n, count, *chances) - jnp.log(count)
         return jnp.where(
-            x == 0, -self.n * log1p_quotient(mean, self.n), jnp.where(mean > 0, log_prob, -jnp.inf)
+            x == 0, -n * log1p_quotient(mean, n), jnp.where(mean > 0, log_prob, -jnp.inf)
         )
 
     def _tail(self, k: Array) -> Tail:
-        p, q, excess = self._chances(k)
-        tail = beta_tail(
-            jnp.broadcast_to(self.n, k.shape),
-            k.astype(p.dtype) + 1,
-            Proportion.of(p, q),
-            excess + p,
-        )
+        n, p, q, excess = self._chances(k)
+        tail = beta_tail(n, k.astype(p.dtype) + 1, Proportion.of(p, q), excess + p)
         return with_certain(tail, self._mean() == 0, -1)
 
     def _tails(self, x: Array) -> Tails:
@@ -139,9 +145,9 @@ class NegativeBinomial(Discrete):
         fixed = lax.stop_gradient(self)
 
         def by_mixing() -> Array:
-            rate = Gamma._from_fields(
-                {"concentration": fixed.n, "rate": fixed.n / fixed._mean()}
-            )._sample(child_key(key, 0), shape)
+            n = fixed._dispersion(0)
+            mixing = Gamma._from_fields({"concentration": n, "rate": n / fixed._mean()})
+            rate = mixing._sample(child_key(key, 0), shape)
             return law_of(Poisson._from_fields({"rate": rate})).draw(key, shape)
 
         if self.batch_shape or known_size(shape) < WORTH_A_TABLE:

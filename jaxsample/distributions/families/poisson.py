@@ -70,6 +70,7 @@ class Poisson(Count):
 
     rate: Array
     _domains: ClassVar = {"rate": NON_NEGATIVE}
+    _takes_any_count = True
 
     def __init__(self, rate: Numeric) -> None:
         self._set_parameters(rate=rate)

@@ -118,3 +118,54 @@ def test_hypergeometric_for_each_element_and_at_the_integer_limit():
     )
     with pytest.raises(ValueError, match="at most good"):
         js.Hypergeometric(3, 4, 8)
+
+
+@slow
+def test_counts_beyond_the_integers_are_scored():
+    dist, oracle = js.NegativeBinomial(500, mean=3e9), stats.nbinom(500, 500 / (500 + 3e9))
+    k = np.array([1e9, 2.5e9, 3e9, 3.5e9])
+    close(dist.log_prob(k), oracle.logpmf(k))
+    close([dist.cdf(k[1:]), dist.sf(k[1:])], [oracle.cdf(k[1:]), oracle.sf(k[1:])], 1e-4)
+    close(js.Truncated(dist, 1).cdf(k[1:]), oracle.cdf(k[1:]), 1e-4)
+    close(js.Mixture([1, 1], [dist, js.Poisson(3)]).log_prob(k), oracle.logpmf(k) - np.log(2))
+    close(js.Poisson(2e9).log_prob(k), stats.poisson.logpmf(k, 2e9))
+    close(js.Geometric(1e-8).sf(k), stats.geom.sf(k, 1e-8))
+
+
+@slow
+def test_sums_over_counts_beyond_the_integers_are_refused():
+    def mean_by_expect(n, mean):
+        return js.NegativeBinomial(n, mean=mean).expect(lambda k: k)
+
+    close(mean_by_expect(100, 1e9), 1e9)
+    with pytest.raises(js.SamplingError, match="64-bit mode"):
+        mean_by_expect(100, 3e9)
+    with pytest.raises(js.SamplingError, match="64-bit mode"):
+        js.NegativeBinomial(1, mean=1e9).entropy()
+
+
+@pytest.mark.parametrize(("mean", "k"), [(8.0, 100), (1e-6, 3), (1e6, 1_001_000)])
+def test_the_slope_in_the_dispersion_dies_away(mean, k):
+    def exact(log_n):
+        n = mp.exp(log_n)
+        return log_choose(k + n - 1, k) - n * mp.log1p(mean / n) - k * mp.log1p(n / mean)
+
+    def ours(log_n, mean, k):
+        return js.NegativeBinomial(jax.numpy.exp(log_n), mean=mean).log_prob(k)
+
+    logs = np.log([1e2, 1e5, 1e8, 1e13, 1e20, 1e30])
+    with mp.workdps(80):
+        expected = [float(mp.diff(exact, log_n)) for log_n in logs]
+    # Terms as large as the count's distance from the mean cancel, and leave their rounding.
+    rounding = 2 * np.finfo(np.float32).eps * abs(k - mean)
+    close(jax.vmap(jax.grad(ours), (0, None, None))(logs, mean, k), expected, 1e-3, rounding)
+
+
+@slow
+def test_an_infinite_dispersion_is_the_poisson():
+    dist, oracle, k = js.NegativeBinomial(np.inf, mean=8), stats.poisson(8), np.array([0, 7, 100])
+    close([dist.log_prob(k), dist.cdf(k)], [oracle.logpmf(k), oracle.cdf(k)])
+    close([dist.mean, dist.variance, dist.p], [8, 8, 1])
+    assert_counts_fit(dist.sample(KEY, 20_000), oracle)
+    with pytest.raises(ValueError, match="n must be positive and finite"):
+        js.NegativeBinomial(np.inf, 0.5)

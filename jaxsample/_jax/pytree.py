@@ -4,10 +4,12 @@ import inspect
 from typing import Any, ClassVar, Self
 
 import jax
+import numpy as np
 
 from jaxsample._loader import STORED_CLASSES, migrated, reduction
 
 _SEALED = "_sealed"
+_LONGEST_SHOWN = 9  # of a longer array, `repr` gives the dtype and the shape
 
 
 class SealAfterInit(type):
@@ -59,8 +61,18 @@ class Pytree(metaclass=SealAfterInit):
         object.__setattr__(self, _SEALED, True)
 
     def __repr__(self) -> str:
-        shown = (f"{name}={_brief(value)}" for name, value in vars(self).items() if name[0] != "_")
+        # A tree of shapes, or of axes for `vmap`, has the fields but can compute nothing from them.
+        leaves = jax.tree.leaves(self)
+        is_whole = leaves and all(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves)
+        fields = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        fields |= self._packed_arguments() if is_whole else {}
+        names = dict.fromkeys([*inspect.signature(type(self)).parameters, *fields])
+        shown = (f"{name}={_brief(fields[name])}" for name in names if name in fields)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _packed_arguments(self) -> dict[str, Any]:
+        """For `repr`: the arguments of the constructor that are stored in another form."""
+        return {}
 
     def _replace(self, **changes: Any) -> Self:
         return self._from_fields(vars(self) | changes)
@@ -89,8 +101,10 @@ class Pytree(metaclass=SealAfterInit):
 
 
 def _brief(value: Any) -> str:
-    if not isinstance(value, jax.Array):
+    if isinstance(value, tuple | list):
+        return f"[{', '.join(map(_brief, value))}]"
+    if not isinstance(value, jax.Array | np.ndarray):
         return repr(value)
-    if isinstance(value, jax.core.Tracer) or value.size > 8:
+    if isinstance(value, jax.core.Tracer) or value.size > _LONGEST_SHOWN:
         return f"{value.dtype}{list(value.shape)}"
-    return str(value)
+    return " ".join(str(value).split())

@@ -8,7 +8,7 @@ df.
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +78,9 @@ class ByBartlett(Builtin):
     def scale(self) -> Array:
         """The scale matrix."""
         return gram(jnp.tril(self._factor)).astype(self.dtype)
+
+    def _packed_arguments(self) -> dict[str, Any]:
+        return {"scale": self.scale}
 
     @property
     def event_shape(self) -> Shape:

@@ -90,6 +90,7 @@ class Truncated(Univariate):
     _high: Array | Whole
     _window: Window  # only once prepared
     _is_plain: bool = False
+    _takes_any_count = True
 
     def __init__(
         self, dist: Distribution, low: Numeric = -math.inf, high: Numeric = math.inf
@@ -131,8 +132,8 @@ class Truncated(Univariate):
         """The upper bound."""
         return unpacked(self._high)
 
-    def __repr__(self) -> str:
-        return f"Truncated(dist={self.dist!r}, low={self.low}, high={self.high})"
+    def _packed_arguments(self) -> dict[str, Any]:
+        return {"low": self.low, "high": self.high}
 
     @property
     def batch_shape(self) -> Shape:
@@ -199,11 +200,12 @@ class Truncated(Univariate):
         return self._window.base_log_prob(self.dist, x) - self._window.log_mass()
 
     def _log_tails(self, x: Array) -> Tails:
-        window, after = self._window, neighbour(x, 1) if self._traits().is_discrete else x
-        here = window.base_log_tails(self.dist, x)
+        window, here = self._window, self._window.base_log_tails(self.dist, x)
         parts = log_between(window.start, here)[0], log_between(here, window.end)[0]
         logs = jnp.stack(parts) - window.log_mass()
         if window.log_level is not None:
+            x = x if jnp.issubdtype(self.dtype, jnp.floating) else floor_to(x, self.dtype)[0]
+            after = neighbour(x, 1) if self._traits().is_discrete else x
             starts, ends = (
                 jnp.stack(jnp.broadcast_arrays(*pair))
                 for pair in ((window.low, after), (x, window.high))

@@ -113,6 +113,9 @@ class Binomial(Count):
     def _support(self) -> tuple[Array, Array]:
         return jnp.zeros_like(self.n), self.n
 
+    def _packed_arguments(self) -> dict[str, Any]:
+        return {"n": self.n}
+
     def _terms(self) -> BinomialTerms:
         return BinomialTerms(self.n, self.p)
 

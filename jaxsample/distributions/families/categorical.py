@@ -46,6 +46,9 @@ class Categorical(Discrete):
     weight is never drawn. The draws are differentiable in `values`, and refuse a derivative in the
     weights (see `expectation`); `log_prob`, `cdf`, `sf` and the moments have one.
 
+    Results have the dtype of the weights. In bfloat16 that rounds `log_prob` by up to 1/256 of its
+    size, so cast such logits to float32 first.
+
     Args:
         weights: One for each class, along the last axis. They need not add up to one.
         values: What to draw in place of the class numbers.
@@ -93,6 +96,10 @@ class Categorical(Discrete):
             shape = broadcast_shape(**{name: table.shape, "values": values.shape})
             table, values = on_device((table, packed(values)), shape)
         self._table, self._values, self._is_log = on_device(table), values, weights is None
+
+    def _packed_arguments(self) -> dict[str, Any]:
+        values = {} if self._values is None else {"values": unpacked(self._values)}
+        return {"logits" if self._is_log else "weights": self._table} | values
 
     @property
     def batch_shape(self) -> Shape:

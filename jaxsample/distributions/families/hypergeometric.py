@@ -184,6 +184,9 @@ class Hypergeometric(Discrete):
         """How many are drawn."""
         return unpacked(self._counts[2])
 
+    def _packed_arguments(self) -> dict[str, Any]:
+        return {"good": self.good, "bad": self.bad, "n": self.n}
+
     @property
     def batch_shape(self) -> Shape:
         return self._counts[0].shape

@@ -72,6 +72,9 @@ class Multinomial(Builtin):
         """The number of trials."""
         return unpacked(self._n)
 
+    def _packed_arguments(self) -> dict[str, Any]:
+        return {"n": self.n} | self._classes._packed_arguments()
+
     @property
     def batch_shape(self) -> Shape:
         return self._n.shape

@@ -84,6 +84,9 @@ class MultivariateNormal(Builtin):
             self.dtype
         )
 
+    def _packed_arguments(self) -> dict[str, Any]:
+        return {"covariance": self.covariance}
+
     @property
     def batch_shape(self) -> Shape:
         return self.loc.shape[:-1]

@@ -8,10 +8,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._bits.alias import MAX_CLASSES
-from jaxsample._jax.arguments import Numeric, as_floats, on_host, working_dtype
+from jaxsample._jax.arguments import (
+    Numeric,
+    as_array,
+    as_floats,
+    default_float,
+    on_host,
+    working_dtype,
+)
 from jaxsample._jax.conditions import Condition, enforce, weight_conditions
 from jaxsample._jax.failure import all_of
 from jaxsample._numerics.elementary import leading_bits, safe_log
+
+_LARGEST_LOGIT = 64  # beyond it, rounding to float32 can change a ratio of weights by 1e-5
+_WEIGHTS = 1e-20, 1e30  # for the largest: a share of 2^-44 does not underflow, nor the sum overflow
 
 
 class Masses(NamedTuple):
@@ -36,9 +46,32 @@ class Masses(NamedTuple):
         return cls(linear, jnp.where(is_normal, jnp.log(jnp.where(is_normal, linear, 1)), far))
 
 
-def checked_table(owner: str, name: str, table: Numeric, *, is_log: bool) -> tuple[Any, Any]:
-    """Weights or logits as an array, and which rows of it are valid."""
-    table = as_floats(**{name: table})[name]
+def rescaled(name: str, table: Numeric, *, is_log: bool, axis: int | None = -1) -> Numeric:
+    """Weights or logits from the host, at a scale at which float32 keeps their ratios.
+
+    Those that need no change are returned as they were given.
+    """
+    array = as_array(name, table)
+    is_narrowed = isinstance(array, np.ndarray) and array.dtype.itemsize > default_float().itemsize
+    if not (is_narrowed and array.ndim and array.size):
+        return table
+    with np.errstate(all="ignore"):
+        top = np.fmax.reduce(array, axis, keepdims=True)
+        if is_log:
+            is_rounded = (array.astype(np.float32) != array).any(axis, keepdims=True)
+            is_spoilt = is_rounded & (abs(top) > _LARGEST_LOGIT)
+        else:
+            is_spoilt = (top > 0) & ((top < _WEIGHTS[0]) | (top > _WEIGHTS[1]))
+        is_spoilt &= np.isfinite(top)
+        moved = np.where(is_spoilt, array - top if is_log else array / top, array)
+    return moved if is_spoilt.any() else table
+
+
+def checked_table(
+    owner: str, name: str, table: Numeric, *, is_log: bool, like: Any = None
+) -> tuple[Any, Any]:
+    """Weights or logits as an array, and which rows of it are valid. `like` is for `as_floats`."""
+    table = as_floats(like, **{name: rescaled(name, table, is_log=is_log)})[name]
     if table.ndim == 0 or table.shape[-1] == 0:
         raise ValueError(
             f"{owner}: {name} is empty or a scalar, with shape {table.shape}. It needs one entry "

@@ -150,8 +150,25 @@ def as_tolerance(tolerance: Any, default: float) -> float:
     return float(tolerance)
 
 
+def unwrapped(name: str, value: Any) -> Any:
+    """`value` without the wrappers that NumPy would misread, also inside lists."""
+    if type(value) in (int, float) or isinstance(value, Array):  # the usual cases, quickly
+        return value
+    if isinstance(value, list | tuple):
+        is_plain = set(map(type, value)) <= {int, float}
+        return value if is_plain else [unwrapped(name, item) for item in value]
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries, and JAX has no masks. Say what they stand for with "
+            f"numpy.ma.filled: 0 for no density or weight, and -inf for its logarithm."
+        )
+    # This is how `jax.numpy` takes a stand-in for an array, such as a `Param` of Flax.
+    return value.__jax_array__() if hasattr(value, "__jax_array__") else value
+
+
 def as_array(name: str, value: Numeric) -> Any:
     """A JAX array as it is, anything else as a NumPy array of real numbers."""
+    value = unwrapped(name, value)
     if isinstance(value, list | tuple) and is_traced(value):
         value = promoting(jnp.asarray)(value)
     try:
@@ -172,6 +189,7 @@ def as_floats(like: Any = None, /, **values: Numeric) -> dict[str, Any]:
 
     Arrays of floats, and the dtype `like`, decide; Python numbers, lists and integers follow.
     """
+    values = {name: unwrapped(name, value) for name, value in values.items()}
     arrays = {name: as_array(name, value) for name, value in values.items()}
     deciding = {
         arrays[name].dtype for name, value in values.items() if _decides(value, arrays[name])
@@ -193,6 +211,22 @@ def as_exact(name: str, value: Numeric) -> Any:
         with np.errstate(invalid="ignore"):
             fits = bool((array.astype(limits.dtype) == array).all())
     return _cast(array, limits.dtype) if fits else as_floats(**{name: value})[name]
+
+
+def check_apart(owner: str, name: str, points: Numeric, dtype: np.dtype) -> None:
+    """Refuse neighbours along the last axis that were given apart, and are equal in `dtype`."""
+    given = as_array(name, points)
+    if isinstance(given, Array) or not given.ndim:
+        return
+    rounded = _cast(given, dtype)
+    is_merged = (rounded[..., 1:] == rounded[..., :-1]) & (given[..., 1:] != given[..., :-1])
+    if is_merged.any():
+        first, second = given[..., :-1][is_merged][0], given[..., 1:][is_merged][0]
+        raise ValueError(
+            f"{owner}: {name} has {first} and {second}, which {dtype} rounds to one number. "
+            "Subtract an offset, such as the first of them, and add it to the draws in NumPy; or "
+            "use 64-bit mode."
+        )
 
 
 def broadcast_shape(**shapes: Shape) -> Shape:

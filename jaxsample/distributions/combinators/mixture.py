@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsample._bits.masses import Masses, checked_table
 from jaxsample._bits.uniforms import child_key
 from jaxsample._bits.weighted import draw_weighted
-from jaxsample._jax.arguments import Numeric, Shape, as_floats, broadcast_shape, on_device
+from jaxsample._jax.arguments import Numeric, Shape, broadcast_shape, on_device
 from jaxsample._jax.conditions import Condition, weight_conditions
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.gradients import with_derivative_of
@@ -56,15 +56,14 @@ class Mixture(Univariate):
 
     weights: Array
     components: Any
+    _takes_any_count = True
 
     def __init__(self, weights: Numeric, components: Sequence[Distribution] | Distribution) -> None:
         parts, is_batched = _checked_parts(components), isinstance(components, Distribution)
         like = functools.reduce(
             promoting(jnp.promote_types), [traits_of(part).float_dtype for part in parts]
         )
-        weights, _ = checked_table(
-            "Mixture", "weights", as_floats(like, weights=weights)["weights"], is_log=False
-        )
+        weights, _ = checked_table("Mixture", "weights", weights, is_log=False, like=like)
         size = parts[0].batch_shape[-1] if is_batched else len(parts)
         if weights.shape[-1] != size:
             raise ValueError(

@@ -9,10 +9,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._bits.alias import MAX_CLASSES
-from jaxsample._bits.masses import Masses
+from jaxsample._bits.masses import Masses, rescaled
 from jaxsample._bits.uniforms import child_key, independent_uniforms
 from jaxsample._bits.weighted import draw_weighted
-from jaxsample._jax.arguments import Numeric, Shape, as_array, as_floats, on_device, on_host
+from jaxsample._jax.arguments import (
+    Numeric,
+    Shape,
+    as_floats,
+    check_apart,
+    on_device,
+    on_host,
+    unwrapped,
+)
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, Condition, enforce
 from jaxsample._jax.failure import all_of, is_traced, mark_failed
@@ -65,21 +73,22 @@ def from_grid(axes: Any, values: Numeric) -> "Curve | Grid":
         >>> js.from_grid(([0, 1], [0, 1, 3]), [[0, 1, 0], [2, 2, 0]]).event_shape
         (2,)
     """
+    axes = unwrapped("axes", axes)
     is_several = isinstance(axes, tuple | list) and any(
         isinstance(axis, tuple | list | range) or np.ndim(axis) for axis in axes[:1]
     )
     named = {f"axes[{k}]": axis for k, axis in enumerate(axes)} if is_several else {"axes": axes}
     if len(named) > MAX_AXES:
         raise ValueError(f"from_grid takes at most {MAX_AXES} axes, got {len(named)}.")
-    *nodes, values = as_floats(
-        **named, values=_in_range(as_array("values", values), values)
-    ).values()
+    values = rescaled("values", values, is_log=False, axis=None)
+    *nodes, values = as_floats(**named, values=values).values()
     for name, axis in zip(named, nodes, strict=True):
         if axis.ndim != 1 or axis.size < 2:
             raise ValueError(
                 f"from_grid: {name} must be a flat array of two nodes or more, got shape "
                 f"{axis.shape}."
             )
+        check_apart("from_grid", name, named[name], axis.dtype)
     if values.shape != (shape := tuple(axis.size for axis in nodes)):
         hint = " Transpose it?" if values.shape == shape[::-1] else ""
         raise ValueError(
@@ -92,14 +101,6 @@ def from_grid(axes: Any, values: Numeric) -> "Curve | Grid":
     return (Curve if len(nodes) == 1 else Grid)._from_fields(
         {"axes": tuple(nodes), "values": values}
     )
-
-
-def _in_range(array: Any, given: Numeric) -> Numeric:
-    """Values in physical units may not fit the dtype, and their scale does not matter."""
-    if not isinstance(array, np.ndarray) or array.dtype != np.float64 or not array.size:
-        return given
-    top = np.nanmax(array, initial=0)
-    return array / top if 0 < top < 1e-20 or 1e30 < top < np.inf else given
 
 
 @promoting

@@ -4,18 +4,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsample._jax.arguments import (
     Numeric,
+    as_array,
     as_float_dtype,
     as_floats,
+    check_apart,
     on_device,
     on_host,
     working_dtype,
 )
 from jaxsample._jax.conditions import Condition, enforce, in_order
-from jaxsample._jax.failure import all_of
+from jaxsample._jax.failure import all_of, is_traced
 from jaxsample._jax.staging import Staged, example, point_dtype, stage_scalar
 from jaxsample._jax.stepwise import step
 from jaxsample._numerics.survey import knots_of
@@ -56,6 +59,9 @@ class OnInterval(NamedTuple):
                 f"{owner}: low and high must be scalars and breakpoints a flat list, got shapes "
                 f"{low.shape}, {high.shape} and {breakpoints.shape}. For a batch use jax.vmap."
             )
+        if not is_traced(low, high):
+            ends = [on_host(as_array(name, given[name])) for name in ("low", "high")]
+            check_apart(owner, "the range", np.array(ends), low.dtype)
         points = on_host(breakpoints)
         conditions = [
             in_order("below", low=on_host(low), high=on_host(high)),

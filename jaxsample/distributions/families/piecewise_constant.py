@@ -6,7 +6,15 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._jax.arguments import Numeric, Shape, as_floats, broadcast_shape, on_device
+from jaxsample._bits.masses import rescaled
+from jaxsample._jax.arguments import (
+    Numeric,
+    Shape,
+    as_floats,
+    broadcast_shape,
+    check_apart,
+    on_device,
+)
 from jaxsample._jax.conditions import Condition, weight_conditions
 from jaxsample._numerics.elementary import clip, quotient, safe_log, weighted_log_ratio
 from jaxsample._numerics.lookups import locate, locate_tails, lookup, running_totals
@@ -35,7 +43,8 @@ class PiecewiseConstant(Univariate):
     heights: Array
 
     def __init__(self, edges: Numeric, heights: Numeric) -> None:
-        arrays = as_floats(edges=edges, heights=heights)
+        arrays = as_floats(edges=edges, heights=rescaled("heights", heights, is_log=False))
+        check_apart("PiecewiseConstant", "edges", edges, arrays["edges"].dtype)
         edges, heights = arrays.values()
         if not (edges.ndim and heights.ndim and edges.shape[-1] == heights.shape[-1] + 1 > 1):
             raise ValueError(

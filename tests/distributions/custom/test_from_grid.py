@@ -120,3 +120,25 @@ def test_mass_that_crosses_a_hole_is_refused(axes):
 def test_mistakes_say_which_and_where(axes, values, message):
     with pytest.raises(ValueError, match=message):
         js.from_grid(axes, values)
+
+
+def test_masked_values_are_refused_until_they_are_filled():
+    values = np.ma.array([1, 1, 1, 1e6], mask=[0, 0, 0, 1])
+    with pytest.raises(ValueError, match=r"values has masked entries.*filled"):
+        js.from_grid([0, 1, 2, 3], values)
+    close(js.from_grid([0, 1, 2, 3], values.filled(0)).cdf(2), 0.8)
+    close(js.from_grid([0, 1, 2], values[:3]).cdf(1), 0.5)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda times: js.from_grid(times, np.ones(5)),
+        lambda times: js.from_grid(([0, 1], times), np.ones((2, 5))),
+        lambda times: js.PiecewiseConstant(times, np.ones(4)),
+        lambda times: js.from_density(jnp.sin, times[0], times[-1]),
+    ],
+)
+def test_nodes_that_rounding_merges_are_named(make):
+    with pytest.raises(ValueError, match=r"float32 rounds to one number.*offset"):
+        make(1.2e9 + np.arange(5.0))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_refused, close, precision
+from helpers import assert_refused, close, precision, slope
 from scipy import special, stats
 
 import jaxsample as js
@@ -119,11 +119,7 @@ SLOPES = {
     "a heavy tail": (js.Pareto, 1.25, -16),
     "a class without mass": (lambda w: js.Categorical([1, w]), 0.0, 1),
     "a point mass": (lambda t: js.Normal(t, 0), 2.0, 1),
-    "a table": (
-        lambda t: js.from_density(lambda x: jnp.where(x < t, 0.0, -1), 0, 2),
-        1.0,
-        0.106776,
-    ),
+    "a table": (lambda t: js.from_density(lambda x: -t * x, 0), 2.0, -0.25),
 }
 
 
@@ -133,7 +129,24 @@ SLOPES = {
 )
 def test_derivatives(name):
     make, at, expected = SLOPES[name]
-    close(jax.jit(jax.grad(lambda t: make(t).expect(lambda x: x)))(at), expected, 1e-3)
+    close(jax.jit(jax.grad(lambda t: make(t).expect(lambda x: x)))(at), expected, 2e-4)
+
+
+@slow
+def test_the_derivative_at_a_moving_jump_of_the_density():
+    """The cells are refined for the value, and the manual states what that leaves in the slope."""
+
+    def ours(t):
+        return js.from_density(lambda x: jnp.where(x < t, 0.0, -1), 0, 2).expect(lambda x: x)
+
+    def exact(t):
+        return (t * t + (4 - t * t) / np.e) / (2 * t + 2 * (2 - t) / np.e)
+
+    found = jax.jit(jax.grad(ours))
+    close(found(1.0), 0.106776, 1e-3)
+    for t in np.linspace(0.1, 1.9, 19).tolist():
+        flux = (1 - 1 / np.e) / (t + (2 - t) / np.e)  # the mass that the jump sweeps over
+        close(found(t), slope(exact, t), 0, 1e-3 * flux * 2)
 
 
 @slow

@@ -153,3 +153,25 @@ def test_expectation_refuses_a_moving_support(make):
 )
 def test_expectation_takes_a_fixed_edge(make, expected):
     close(jax.grad(own_score(make))(2.0), expected, 0.1)
+
+
+@slow
+@pytest.mark.parametrize("wrap", [lambda dist: dist, lambda dist: js.Truncated(dist, -20)])
+def test_a_refusal_touches_only_its_own_row_of_a_batch(wrap):
+    def means(weights):
+        return wrap(js.Mixture(weights, js.Normal([[0, 1], [0, 12]], 1))).sample(KEY, DRAWS).mean(0)
+
+    good, bad = jax.jit(jax.grad(lambda w: means(w).sum()))(jnp.ones((2, 2)))
+    close(good, [-0.25, 0.25], 0.02)
+    assert np.isnan(bad).all()
+
+
+@slow
+def test_forward_mode_refuses_row_by_row_on_a_grid():
+    def means(values):
+        grids = jax.vmap(lambda v: js.from_grid([0, 1, 2, 3], v))(values)
+        return grids.sample(KEY, DRAWS).mean(0)
+
+    slopes = jax.jit(jax.jacfwd(means))(jnp.array([[1.0, 1, 1, 1], [1, 0, 0, 1]]))
+    close(slopes[0, 0, np.array([0, 3])], [-7 / 36, 7 / 36], 0.03)
+    assert np.isnan(slopes[1, 1]).all() and not slopes[1, 0].any() and not slopes[0, 1].any()

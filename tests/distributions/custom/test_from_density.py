@@ -384,3 +384,23 @@ def test_many_draws_have_the_derivative_of_each_draw():
         lambda t: js.from_density(lambda x: -t * x**4).sample(KEY, N), (2.0,), (1.0,)
     )
     close(slopes, -x / 8, 1e-3, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("log_density", "high"),
+    [
+        (lambda x: -0.4 * jnp.log(1 + x * x), INF),
+        (lambda x: jnp.where(x > 1, -0.2 * jnp.log(1 + x**4), -INF), INF),
+        (lambda x: -0.4 * jnp.log(1 + x * x), 1e30),
+        (lambda x: -abs(x) / 100 - jnp.log(jnp.cosh(x)) / 100, INF),
+    ],
+    ids=["a square", "beside an edge", "within a bound", "with half of the tail to go"],
+)
+def test_an_overflow_is_not_taken_for_an_edge(log_density, high):
+    with pytest.raises(js.SamplingError, match=r"does not integrate.*overflows"):
+        js.from_density(log_density, high=high)
+
+
+def test_an_edge_is_not_taken_for_an_overflow():
+    dist = js.from_density(lambda x: jnp.where(x < 1e15, -0.4 * jnp.log(1 + x * x), -INF), 0)
+    close(dist.cdf(1e14), 0.1**0.2, 1e-3)

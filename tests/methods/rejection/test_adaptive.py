@@ -135,3 +135,23 @@ def test_each_draw_has_the_implicit_derivative(name):
     draws, slopes = jax.jit(jax.vmap(jax.value_and_grad(draw), (None, 0)))(at, KEYS[:2000])
     is_clear = abs(wide(draws) - at) > 2e-5 * at  # of the differencing of an edge at t
     close(slopes[is_clear], implicit_slope(oracle, at, draws[is_clear]), 1e-3, 1e-4)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("log_density", "loc", "scale", "oracle"),
+    [
+        (lambda z: z - jnp.exp(z), -4e5, 1e4, stats.gumbel_l()),
+        (lambda z: -(abs(z) ** 30), 0.0, 0.05, stats.gennorm(30)),
+    ],
+    ids=["heights that are coarsely rounded", "slopes that overflow"],
+)
+def test_steep_densities(log_density, loc, scale, oracle):
+    def draw(key, loc, scale):
+        return js.adaptive_rejection(key, lambda x: log_density((x - loc) / scale))
+
+    sample = jax.jit(jax.vmap(draw, (0, None, None)))
+    for stretch in (1, 0.3, 7):
+        draws, info = sample(KEYS, stretch * loc, stretch * scale)
+        assert info.ok.all() and info.evaluations.max() < 100
+        assert_fits(draws, lambda x, stretch=stretch: oracle.cdf((x / stretch - loc) / scale))

@@ -19,6 +19,7 @@ from jaxsample._jax.loops import unfused
 from jaxsample._numerics.lookups import count_leading, lookup
 
 MAX_CLASSES = 2**27
+_MANY_DRAWS = 2**14  # beyond it, the look-ups repay a kernel of their own
 
 
 class Uint64(NamedTuple):
@@ -79,7 +80,7 @@ class AliasTable(NamedTuple):
             return lookup(self.cut, bucket), lookup(self.other, bucket)
 
         # In a loop of their own, many look-ups can wait for memory at once.
-        are_many = known_size(shape) > 2**14
+        are_many = known_size(shape) > _MANY_DRAWS
         bucket = unfused(pick) if are_many else pick()
         cut, other = unfused(look_up) if are_many else look_up()
         return jnp.where((u < abs(cut)) == (cut >= 0), bucket, other)

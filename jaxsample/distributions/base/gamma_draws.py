@@ -50,9 +50,8 @@ class GammaDraws(NamedTuple):
 
     def pick(self, general: Callable[[], Array], usual: Callable[[], Array]) -> Array:
         """`usual()`, which needs no depths, where that is right and repays a branch."""
-        return (
-            either(self.is_small, general, usual) if known_size(self.core.shape) > 32 else general()
-        )
+        is_few = known_size(self.core.shape) <= _FEW_DRAWS
+        return general() if is_few else either(self.is_small, general, usual)
 
     def standard_log(self, a: Array) -> Array:
         """The s of `gamma_tail_at`."""
@@ -62,6 +61,9 @@ class GammaDraws(NamedTuple):
     def log_over_mean(self, a: Array) -> Array:
         """log(X / a), with its implicit derivative in `a`."""
         return moving_log_draw(self.standard_log(a), a) - log_ratio(a, gamma_unit(a))
+
+
+_FEW_DRAWS = 32  # up to here, drawing the depths costs less than a branch
 
 
 def marsaglia_tsang(uniforms: Uniforms, a: Array) -> Array:

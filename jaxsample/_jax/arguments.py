@@ -243,15 +243,18 @@ def broadcast_shape(**shapes: Shape) -> Shape:
 
 
 def on_host(array: Any) -> Any:
-    """A NumPy view where the values are known, so that checking them compiles nothing."""
+    """A NumPy view where the values are known, so that checking them compiles nothing.
+
+    Half precisions are widened, known or not, so that a check never mixes them with float32.
+    """
     if isinstance(array, np.float32 | np.float64):
         return array
-    if isinstance(array, Array) and (
+    is_remote = isinstance(array, Array) and (
         isinstance(array, jax.core.Tracer) or not array.is_fully_addressable
-    ):
-        return array
-    with own_transfers():
-        array = np.asarray(array)
+    )
+    if not is_remote:
+        with own_transfers():
+            array = np.asarray(array)
     is_half = array.dtype.itemsize < 4 and jnp.issubdtype(array.dtype, jnp.floating)
     return array.astype(np.float32) if is_half else array
 

@@ -80,13 +80,17 @@ def defined_names():
             yield ".".join(parts), [name for name in names if not name.startswith("_")]
 
 
-if __name__ == "__main__":
+def record(path, distributions, results):
     stored = {
         name: (pickle.dumps(dist), jax.device_get(answers(dist)))
-        for name, dist in distributions().items()
+        for name, dist in distributions.items()
     }
-    for name, result in results():
+    for name, result in results:
         stored[name] = pickle.dumps(result), jax.device_get(jax.tree.leaves(result))
+    path.write_bytes(pickle.dumps(stored))
+
+
+if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    (folder / "version_1.pickle").write_bytes(pickle.dumps(stored))
+    record(folder / "version_1.pickle", distributions(), results())
     (folder / "version_1_paths.json").write_text(json.dumps(dict(defined_names())) + "\n")

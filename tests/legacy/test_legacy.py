@@ -11,12 +11,17 @@ import numpy as np
 import pytest
 from helpers import KEY, close
 from record_version_1 import answers
+from record_version_2 import CHAINS
 
 import jaxsample as js
-from jaxsample._loader import FORMAT_VERSION, load
+from jaxsample._loader import FORMAT_VERSION, STORED_CLASSES, load
 
 HERE = Path(__file__).parent
-STORED = pickle.loads((HERE / "version_1.pickle").read_bytes())
+STORED = {
+    version: pickle.loads((HERE / f"version_{version}.pickle").read_bytes()) for version in (1, 2)
+}
+# These hold a traced function, so they and their parts have never pickled.
+NOT_STORABLE = {"Transformed", "Inverted", "TabulatedMass", "Sliced", "Level"}
 PATHS = json.loads((HERE / "version_1_paths.json").read_text())
 
 
@@ -43,20 +48,51 @@ def assert_answers_as_before(found, expected):
             close(value, expected[name], 2e-5, 1e-6)
 
 
-@pytest.mark.parametrize("name", STORED)
-def test_pickles_of_version_1(name):
-    stored, expected = STORED[name]
+def texts_in(data):
+    return {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
+
+
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        # What both versions hold compiles once, if one process has both.
+        pytest.param(version, name, marks=() if name in STORED[1] else pytest.mark.slow)
+        for name in STORED[2]
+        for version in STORED
+        if name in STORED[version]
+    ],
+)
+def test_pickles(version, name):
+    stored, expected = STORED[version][name]
     again = pickle.dumps(pickle.loads(stored))
     for data in (stored, again):
         assert_answers_as_before(pickle.loads(data), expected)
-    texts = {text for _, text, _ in pickletools.genops(again) if isinstance(text, str)}
-    assert {text for text in texts if text.startswith("jaxsample")} == {"jaxsample._loader"}
+    modules = {text for text in texts_in(again) if text.startswith("jaxsample")}
+    assert modules == {"jaxsample._loader"}
 
 
-def test_chains_carry_on_from_a_stored_state():
-    info = pickle.loads(STORED["ChainInfo"][0])
+def test_every_storable_class_is_among_the_fixtures():
+    """A class that is newer than the fixtures needs some of its own, once it is released."""
+    ours = set(STORED_CLASSES.values())
+    concrete = {cls.__name__ for cls in ours if not ours & set(cls.__subclasses__())}
+    named = set().union(*(texts_in(data) for data, _ in STORED[2].values()))
+    assert concrete - named == NOT_STORABLE and set(STORED[1]) <= set(STORED[2])
+
+
+@pytest.mark.parametrize("version", STORED)
+def test_chains_carry_on_from_a_stored_state(version):
+    info = pickle.loads(STORED[version]["ChainInfo"][0])
     _, later = js.random_walk_metropolis(KEY, lambda x: -x * x / 2, info.state, 20)
     close(later.state.tuning, info.state.tuning)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CHAINS)
+def test_every_kind_of_chain_carries_on(name):
+    state = pickle.loads(STORED[2][name][0])
+    _, later = CHAINS[name][0](KEY, state)
+    assert later.ok.all() and jax.tree.structure(later.state) == jax.tree.structure(state)
+    jax.tree.map(np.testing.assert_array_equal, later.state.tuning, state.tuning)
 
 
 def test_a_newer_format_is_refused():

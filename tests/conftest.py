@@ -1,8 +1,10 @@
 """Compiling is most of the run time, so the tests compile quickly and keep what they compile.
 
-To run them with XLA's full optimisation, set `XLA_FLAGS` to the empty string.
+With `XLA_FLAGS` set to the empty string they compile as users' programs do. The tests marked
+`optimised` run only then.
 """
 
+import gc
 import os
 from pathlib import Path
 
@@ -22,6 +24,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# Tracing makes objects by the million. At the default of 700, collecting takes a fifth of the time.
+gc.set_threshold(100_000, 20, 100)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("optimised") and os.environ["XLA_FLAGS"] == QUICK_COMPILER:
+        pytest.skip("needs XLA's optimisation: run make test-optimised")
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 from functools import partial
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import jaxsample as js
 import jaxsample.random as jr
 
 slow = pytest.mark.slow
+check_jaxpr = getattr(jax.extend.core, "check_jaxpr", None) or jax.core.check_jaxpr
 KEYS, GRID = jax.random.split(KEY, 4), np.linspace(0.3, 0.7, 12, dtype=np.float32).reshape(4, 3)
 MAPPED = {"keys": (0, None), "parameters": (None, 0), "both": (0, 0)}
 NESTED = {
@@ -85,10 +87,12 @@ def test_every_order_has_the_right_shapes(name):
     ):
         keys, t = arguments(MAPPED[mapped], GRID[:, 0])
         programs, hessian = orders(loss_of(name, shape), MAPPED[mapped])
-        with jax.enable_checks(True):
-            for order in ["grad of vmap", *others]:
-                found = jax.eval_shape(programs.get(order, hessian), keys, t)
-                assert found.shape == t.shape * (1 if order in programs else 2)
+        for order in ["grad of vmap", *others]:
+            # JAX's own checks go over a nested program again at every level, so they get one order.
+            with jax.enable_checks((mapped, order) == ("both", "grad of vmap")):
+                program = jax.make_jaxpr(programs.get(order, hessian))(keys, t)
+            check_jaxpr(program.jaxpr)
+            assert program.out_avals[0].shape == t.shape * (1 if order in programs else 2)
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,11 @@ import math
 import jax.numpy as jnp
 
 import jaxsample as js
+from jaxsample._jax.settings import promoting
 
 
 def bell(t):
-    return lambda x: -t * x * x
+    return promoting(lambda x: -t * x * x)  # x is wider than a t in half precision
 
 
 def step(key, x):
@@ -47,7 +48,7 @@ DISTRIBUTIONS = {name: getattr(js, name) for name in ONE_PARAMETER.split()} | {
     "Independent": lambda t: js.Independent(js.Normal([t, 1])),
     "MultivariateNormal": lambda t: js.MultivariateNormal(0, [[1, t], [t, 1]]),
     "from_density": lambda t: js.from_density(bell(t)),
-    "from_cdf": lambda t: js.from_cdf(lambda x: -jnp.expm1(-t * x), 0),
+    "from_cdf": lambda t: js.from_cdf(promoting(lambda x: -jnp.expm1(-t * x)), 0),
     "from_grid": lambda t: js.from_grid([0, 1, 3], [t, 1, 0.25]),
     "from_grid in the plane": lambda t: js.from_grid(([0, 1], [0, 1]), [[t, 1], [1, 2]]),
     "from_pmf": lambda t: js.from_pmf(bell(t), table_size=64),
@@ -66,7 +67,7 @@ def chain(method, **options):
 
 
 SAMPLERS = {name: drawing(make) for name, make in DISTRIBUTIONS.items()} | {
-    "inversion": lambda key, t, shape=6: js.inversion(key, lambda u: t * u, shape),
+    "inversion": lambda key, t, shape=6: js.inversion(key, promoting(lambda u: t * u), shape),
     "choice": lambda key, t, shape=6: js.choice(key, 2, shape, p=[t, 1]),
     "resample": lambda key, t, shape=(6,): js.resample(key, [t, 1], math.prod(shape)),
     "rejection": lambda key, t, shape=6: js.rejection(

@@ -4,6 +4,7 @@ import contextlib
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
 from scipy import stats
@@ -32,6 +33,7 @@ def assert_fits(draws, cdf):
     """Kolmogorov-Smirnov. A draw stands for its whole rounding interval, chosen from at random."""
     x = np.ravel(draws)
     assert np.isfinite(x).all()
+    x = x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(np.float32)
     middle = wide(x)
     below, above = (
         (middle + wide(np.nextafter(x, x.dtype.type(end)))) / 2 for end in (-np.inf, np.inf)

@@ -3,30 +3,56 @@ BIN := .venv/bin
 # The newest JAX needs Python 3.12 or later.
 NEWER_PYTHON ?= $(shell for python in python3.14 python3.13 python3.12 $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python; \
 	do "$$python" -c "" 2>/dev/null && echo "$$python" && break; done)
-.PHONY: demo test test-slow test-newest has-newer-python docs lint bench accuracy verify
+OLDEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+PYTEST := -m pytest -q -n 2 --dist worksteal
+QUICK := -m "not slow and not optimised"
+CONTRACT := tests/test_contract.py tests/test_composition.py tests/test_battery.py
+# What leans on JAX's insides: the drop-in, the derivatives that read a program, and the table.
+JAX_BOUND := tests/_jax tests/random tests/distributions/test_blind_spots.py \
+	tests/distributions/custom/test_from_density.py
+GRADIENTS_AND_TABLES := tests/methods/test_expectation.py tests/distributions/test_expect.py \
+	tests/distributions/test_discrete_gradients.py tests/distributions/families/test_slopes.py \
+	$(addprefix tests/distributions/custom/test_from_,cdf.py grid.py pmf.py)
+.PHONY: demo test test-slow test-optimised test-newest test-oldest has-newer-python docs lint \
+	bench accuracy battery verify
 
 demo: .venv/with-plot
 	$(BIN)/python examples/demo.py
 
 test: .venv/with-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/python $(PYTEST) $(QUICK)
 
 test-slow: .venv/with-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/python $(PYTEST) -m "slow and not optimised"
+
+# Compiled as users' programs are: the marked tests, and the contract once more.
+test-optimised: .venv/with-test
+	XLA_FLAGS= $(BIN)/python $(PYTEST) -m "optimised or contract"
 
 test-newest: has-newer-python
 	$(NEWER_PYTHON) -m venv .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --upgrade jax --editable ".[test]"
-	.venv-newest/bin/python -m pytest -q -n 2 tests/_jax tests/random tests/interop
-	.venv-newest/bin/python -m pytest -q -n 2 -m "not slow" tests/test_contract.py tests/test_composition.py
+	.venv-newest/bin/python $(PYTEST) $(JAX_BOUND)
+	.venv-newest/bin/python $(PYTEST) $(QUICK) $(CONTRACT) tests/interop $(GRADIENTS_AND_TABLES)
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX) \
+		--editable ".[test]"
+	.venv-oldest/bin/python $(PYTEST) $(QUICK) $(CONTRACT)
 
 has-newer-python:
 	@test -n "$(NEWER_PYTHON)" || { echo "Set NEWER_PYTHON to a Python of 3.12 or later."; exit 1; }
+
 docs: .venv/with-docs
 	$(BIN)/mkdocs build --strict
 
 accuracy: .venv/with-test
 	$(BIN)/python -m benchmarks.accuracy > docs/accuracy.md
+
+# To compare with another commit: make battery AT=f6895f7
+battery: .venv/with-test
+	$(BIN)/python -m benchmarks.battery $(if $(AT),--at $(AT))
 
 verify: .venv/with-test
 	$(BIN)/python -m benchmarks.verify

@@ -28,6 +28,7 @@ def test_every_export_is_covered():
     assert set(js.__all__) == {name.split()[0] for name in covered}
 
 
+@pytest.mark.contract
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_eager_and_transformed_calls_agree_and_fail_alike(name):
     sample = SAMPLERS[name]

@@ -37,11 +37,16 @@ def test_docstrings(module):
     assert runner.failures == 0
 
 
+def _marks_of(page):
+    # Unoptimised, XLA's tanh stops short of 1 up to x = 20, and one page shows that it gets there.
+    return pytest.mark.optimised if page.stem == "distributions" else pytest.mark.slow
+
+
 @pytest.mark.parametrize(
     "path",
     [
         ROOT / "README.md",
-        *(pytest.param(path, marks=pytest.mark.slow) for path in sorted(ROOT.glob("docs/*.md"))),
+        *(pytest.param(page, marks=_marks_of(page)) for page in sorted(ROOT.glob("docs/*.md"))),
     ],
     ids=lambda path: path.stem,
 )

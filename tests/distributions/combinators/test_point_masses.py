@@ -31,6 +31,12 @@ def test_a_truncated_mixture_draws_its_point_mass():
     assert_fits(draws[draws != 0], stats.gamma(2).cdf)
 
 
+@jax.jit
+def truncated_summary(at, low, high, weight):
+    dist = js.Truncated(spike_and_slab(at, weight), low, high)
+    return dist.sample(KEY, DRAWS), dist.cdf(at), dist.mean
+
+
 @slow
 @pytest.mark.parametrize(
     ("at", "low", "high", "weight"),
@@ -46,12 +52,7 @@ def test_a_truncated_mixture_draws_its_point_mass():
     ],
 )
 def test_truncation_keeps_a_point_mass_wherever_it_lies(at, low, high, weight):
-    @jax.jit
-    def summary(at, low, high, weight):
-        dist = js.Truncated(spike_and_slab(at, weight), low, high)
-        return dist.sample(KEY, DRAWS), dist.cdf(at), dist.mean
-
-    draws, cdf, mean = summary(*np.float32([at, low, high, weight]))
+    draws, cdf, mean = truncated_summary(*np.float32([at, low, high, weight]))
     slab = stats.truncexpon(high - max(low, 0), max(low, 0))
     spike, rest = weight * (low <= at <= high), (1 - weight) * np.ptp(stats.expon.cdf([low, high]))
     share = spike / (spike + rest)

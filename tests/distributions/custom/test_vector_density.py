@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import jaxsample as js
 
-pytestmark = [pytest.mark.usefixtures("lenient"), pytest.mark.slow]
+pytestmark = [pytest.mark.usefixtures("lenient"), pytest.mark.optimised]
 INF, NORMAL = np.inf, special.ndtr
 CENTRES, WEIGHTS = np.array([[-6, -5], [-5, 6], [6, -6], [4, 5.0]]), np.array([0.1, 0.2, 0.3, 0.4])
 

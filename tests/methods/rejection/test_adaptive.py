@@ -12,7 +12,7 @@ from scipy import stats
 import jaxsample as js
 
 pytestmark = pytest.mark.usefixtures("lenient")
-slow = pytest.mark.slow
+slow, optimised = pytest.mark.slow, pytest.mark.optimised
 INF, KEYS = np.inf, jax.random.split(KEY, 100_000)
 
 # Standard log densities with their ranges, and their laws.
@@ -50,7 +50,7 @@ def samplers():
     return jax.jit(jax.vmap(draw, (0,) + (None,) * 5)), jax.jit(functools.partial(draw, shape=N))
 
 
-@slow
+@optimised
 @pytest.mark.parametrize("name", SHAPES)
 @pytest.mark.parametrize(
     ("loc", "scale"), [(0.0, 1.0), (5.0, 1.0), (0.0, 2.0**-20), (1e6, 1e6), (-1e6, 2.0**15)]
@@ -65,6 +65,7 @@ def test_draws_fit(name, loc, scale):
     assert info.acceptance_rate > 0.6 and N <= info.evaluations < 2 * N
 
 
+@optimised
 def test_a_density_narrower_than_the_floats_around_it():
     for sample, key in zip(samplers(), (KEYS, KEY), strict=True):
         close(sample(key, 0, 1e6, 1e-6, -INF, INF)[0], 1e6, 0)
@@ -137,7 +138,7 @@ def test_each_draw_has_the_implicit_derivative(name):
     close(slopes[is_clear], implicit_slope(oracle, at, draws[is_clear]), 1e-3, 1e-4)
 
 
-@slow
+@optimised
 @pytest.mark.parametrize(
     ("log_density", "loc", "scale", "oracle"),
     [

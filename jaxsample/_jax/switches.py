@@ -6,6 +6,7 @@ switches; only its inputs can be seen. A function also jumps where one of its st
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxsample._jax.loops import vary_over
+from jaxsample._jax.sharding import as_traced
 from jaxsample._jax.staging import Staged
 
 _COMPARISONS = {
@@ -87,14 +89,18 @@ def overflows_between(function: Staged, before: Array, after: Array) -> Array:
 
     The values alone cannot tell: -log(1 + x^4) / 5 ends at x = 4e9 just as a `where` would end it.
     """
+
+    def sizes(*inputs: Array) -> list[Array]:
+        steps = _steps(replace(function, closure=list(inputs[:-1])), inputs[-1], _can_overflow)
+        # A loop around such a step is passed over.
+        return [abs(eqn.primitive.bind(*x, **eqn.params)) for eqn, x in steps if _can_overflow(eqn)]
+
+    at = as_traced(sizes, function.program.mesh, function.program.jaxpr.invars)
     overflows = jnp.asarray(False)
-    at_both = (_steps(function, x, _can_overflow) for x in (before, after))
-    for (eqn, first), (_, second) in zip(*at_both, strict=True):
-        if _can_overflow(eqn):  # it is not a loop around such a step
-            near, far = (abs(eqn.primitive.bind(*x, **eqn.params)) for x in (first, second))
-            largest = float(jnp.finfo(near.dtype).max)
-            # There is room on both counts, since another kernel may round differently.
-            overflows |= ((near > largest**0.5) & (near < jnp.inf) & (far > largest / 4)).any()
+    for near, far in zip(*(at(*function.closure, x) for x in (before, after)), strict=True):
+        largest = float(jnp.finfo(near.dtype).max)
+        # There is room on both counts, since another kernel may round differently.
+        overflows |= ((near > largest**0.5) & (near < jnp.inf) & (far > largest / 4)).any()
     return overflows
 
 

@@ -71,7 +71,8 @@ def audit(
     zero = np.zeros((), knots.dtype)
     may_have_missed, has_bad_points = _suspicions(table, mesh, found)
     cliffs, is_high = _cliffs(table, mesh)
-    is_cut_off = when(is_high, lambda: overflows(cliffs.inner, cliffs.outer), np.zeros(2, bool))
+    neither: Any = np.zeros(2, bool)
+    is_cut_off = when(is_high, lambda: overflows(cliffs.inner, cliffs.outer), neither)
     missed = when(
         may_have_missed,
         lambda: _missed_mass(table, mesh, found, log_normalizer),
@@ -139,7 +140,7 @@ def _findings(
         divergent=jnp.where(frame.stretch < 0, frame.anchor, frame.reach * jnp.inf)[
             first_true(diverges)
         ],
-        cliff=jnp.where(left > right, *cliffs.inner),
+        cliff=jnp.where(left > right, cliffs.inner[0], cliffs.inner[1]),
         worst=jnp.where(missed.mass > most_unexplained, missed.at, trouble),
     )
 
@@ -153,7 +154,7 @@ def _cliffs(table: DensityTable, mesh: Mesh) -> tuple[_Cliffs, Array]:
     cells, is_live = mesh.cells, mesh.cells.top > -jnp.inf
     index = jnp.stack([first_true(is_live), is_live.size - 1 - first_true(is_live[::-1])])
     rows = jnp.stack([cells.left, cells.right, cells.top, cells.misfit])[:, index]
-    (left, right, top, misfit), is_first = rows, np.array([True, False])
+    (left, right, top, misfit), is_first = rows, jnp.array([True, False])
     inner, outer = sided(is_first, right, left)
     # A cell in which the density ends has no polynomial.
     is_cliff = (misfit == jnp.inf) | (outer != table.edges[np.array([0, -1])])

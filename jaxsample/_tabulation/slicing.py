@@ -79,9 +79,17 @@ class _Intervals(NamedTuple):
 
 
 def place_slices(
-    slice_at: Callable[[Array], Judged], low: Array, high: Array, tolerance: float, budget: Budget
+    slice_at: Callable[[Array], Judged],
+    overflows: Callable[[Array, Array], Array],
+    low: Array,
+    high: Array,
+    tolerance: float,
+    budget: Budget,
 ) -> tuple[Judged, Array]:
-    """The stack of `slice_at(x)` over [low, high], and the log mass at each of its nodes."""
+    """The stack of `slice_at(x)` over [low, high], and the log mass at each of its nodes.
+
+    `overflows(before, after)` tells whether the formula overflows between two whole points.
+    """
     first, block = _first_nodes(low, high, max(_FIRST_NODES, 2 * budget.block)), budget.block
 
     def add_block(count: Array, stack: _Stack) -> _Stack:
@@ -121,7 +129,23 @@ def place_slices(
         _Stack(jnp.inf * ones, blank, ones, ones, jnp.int32(0)),
         budget.nodes // block,
     )
-    return _conclude(stack, jnp.isinf(low), jnp.isinf(high), tolerance)
+    judged, logs = _conclude(stack, jnp.isinf(low), jnp.isinf(high), tolerance)
+    diverges = judged.faults.diverges | _is_cut_off(stack, judged.slice, overflows, tolerance)
+    return judged._replace(faults=judged.faults._replace(diverges=diverges)), logs
+
+
+def _is_cut_off(
+    stack: _Stack, whole: Slice, overflows: Callable[[Array, Array], Array], tolerance: float
+) -> Array:
+    """Whether the slices end, on either side, where there is mass and the formula overflows."""
+    order, nodes, logs, _ = _Intervals.of(stack)
+    is_live, last = logs > -jnp.inf, nodes.size - 1
+    inner = jnp.stack([first_true(is_live), last - first_true(is_live[::-1])])
+    outer = jnp.clip(inner + np.array([-1, 1]), 0, last)
+    lost = jnp.exp(logs[inner] - whole.log_mass) * abs(nodes[inner] - whole.loc[0])
+    centres = stack.children.slice.loc[order[inner]]
+    before, after = (jnp.concatenate([nodes[i, None], centres], -1) for i in (inner, outer))
+    return (jax.vmap(overflows)(before, after) & ~is_live[outer] & (lost > tolerance)).any()
 
 
 def _first_nodes(low: Array, high: Array, count: int) -> Array:

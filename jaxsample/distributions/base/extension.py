@@ -130,7 +130,8 @@ def _past_end(parameters: tuple[Any, Array]) -> Array:
     dist, x = parameters
     low, high = dist._support()
     end = jnp.where(x == low, low, high)
-    has_mass = jnp.where(x == low, *(any_within(dist._atoms(), at, at) for at in (low, high)))
+    atoms = dist._atoms()
+    has_mass = jnp.where(x == low, any_within(atoms, low, low), any_within(atoms, high, high))
     is_on_end = (x == end) & jnp.isfinite(x) & (low < high) & ~has_mass
     density = jnp.exp(lax.stop_gradient(dist)._extension().log_prob(lax.stop_gradient(x)))
     # At a pole the slope is infinite; the largest float does not turn a zero cotangent into NaN.

@@ -55,7 +55,8 @@ _FAILURES = {
         "found no mass: log_density is -inf at every point tried. Point at it with low and high."
     ),
     "integrates": (
-        f"the density does not integrate. Restrict the range with low and high. {LOG_HINT}"
+        "the density does not integrate, or not before its formula overflows. Restrict the range "
+        f"with low and high, or write it in logs throughout. {LOG_HINT}"
     ),
     "accurate": (
         "the u-error of a conditional is {error:.3g}, which misses the tolerance of "

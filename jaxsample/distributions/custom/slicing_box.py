@@ -17,7 +17,7 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.loops import only_if
 from jaxsample._jax.staging import Staged, example, stage
-from jaxsample._jax.switches import has_switches
+from jaxsample._jax.switches import has_switches, overflows_between
 from jaxsample._numerics.jumps import follow_jumps
 from jaxsample._numerics.lookups import first_true
 from jaxsample._tabulation.fitting import Motion
@@ -82,7 +82,8 @@ def place_in_box(box: Box, layout: Layout) -> tuple[Judged, Array]:
     def slice_at(x: Array) -> Judged:
         return _slice_of(box.given(x), layout.inner())
 
-    return place_slices(slice_at, box.low[0], box.high[0], layout.tolerance, layout.budgets[0])
+    overflows, low, high = partial(overflows_between, box.function), box.low[0], box.high[0]
+    return place_slices(slice_at, overflows, low, high, layout.tolerance, layout.budgets[0])
 
 
 @compiled("layout")

@@ -49,7 +49,9 @@ def tabulate(
             nodes, values = fitted.with_derivatives()
         table, log_normalizer = fit_table(mesh, nodes, values)
         overflows = partial(_overflows, fixed.function, unit)
-        findings = audit(*frozen((table, log_normalizer)), mesh, found, knots, target, overflows)
+        findings = audit(
+            frozen(table), frozen(log_normalizer), mesh, found, knots, target, overflows
+        )
         if not (may_grow and size < MAX_TABLE_SIZE and _needs_more_cells(findings, mesh)):
             return fitted, table, log_normalizer, findings
         size = min(_GROWTH * size, MAX_TABLE_SIZE)

@@ -65,6 +65,8 @@ PLANAR = {
 }
 BROKEN = {
     "does not integrate": lambda x, y: -y * y,
+    "overflows": lambda x, y: x - jnp.log1p(jnp.exp(x)) - y * y,
+    "not before": lambda x, y: y - jnp.log1p(jnp.exp(y)) - x * x,
     "no mass": lambda x, y: x * y - INF,
     "NaN": lambda x, y: jnp.log(x) - x * x - y * y,
 }

@@ -119,8 +119,10 @@ def _pieces(tangents: Tangent, walls: Array) -> tuple[Piece, Array]:
     starts, ends = jnp.append(walls[0], corners), jnp.append(corners, walls[1])
     is_rising = (slopes > 0) | jnp.isinf(starts)
     tops = jnp.where(is_rising, ends, starts)
-    # The least of all tangents there, since a steep one is spoilt by rounding.
-    levels = (heights - heights.max() + slopes * (tops[:, None] - x)).min(-1)
+    # Rounding spoils a steep tangent, upwards or downwards. So a gentler one may lower its piece,
+    # but it has no say in the piece of a gentler one.
+    at_tops = heights - heights.max() + slopes * (tops[:, None] - x)
+    levels = jnp.where(abs(slopes) <= abs(slopes)[:, None], at_tops, jnp.inf).min(-1)
     return Piece(tops, ends - starts, levels - levels.max(), -abs(slopes)), jnp.where(
         is_rising, -1, 1
     )

@@ -156,3 +156,15 @@ def test_steep_densities(log_density, loc, scale, oracle):
         draws, info = sample(KEYS, stretch * loc, stretch * scale)
         assert info.ok.all() and info.evaluations.max() < 100
         assert_fits(draws, lambda x, stretch=stretch: oracle.cdf((x / stretch - loc) / scale))
+
+
+@slow
+def test_many_draws_cover_a_flat_top_for_every_key():
+    def draw(key, power):
+        return js.adaptive_rejection(key, lambda x: -(abs(x) ** power), 2000)[0]
+
+    sample = jax.jit(jax.vmap(draw, (0, None)))
+    for power in (40.0, 100.0, 200.0):
+        draws, oracle = sample(KEYS[:100], power), stats.gennorm(power)
+        assert_fits(draws, oracle.cdf)
+        assert_fits(draws.mean(1), stats.norm(0, oracle.std() / 2000**0.5).cdf)

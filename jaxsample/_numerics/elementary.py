@@ -144,6 +144,15 @@ def safe_log(p: Array) -> Array:
     return jnp.where(p == 0, -jnp.inf, jnp.log(jnp.where(p == 0, 1, p)))
 
 
+@jax.custom_jvp
+def less_itself(x: Array) -> Array:
+    """x - stop_gradient(x), which is zero with the derivative of x, also where x is infinite."""
+    return jnp.where(jnp.isnan(x), x, 0)
+
+
+less_itself.defjvps(lambda dx, *_: dx)
+
+
 def exp_excess(x: Array) -> Array:
     """exp(x) - 1 - x, accurate near zero."""
     terms = 14 if x.dtype == np.float64 else 7

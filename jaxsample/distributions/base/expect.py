@@ -185,7 +185,7 @@ def require_settled(owner: str, value: Array) -> Array:
     message = (
         f"{owner}: the integral does not converge, or too much of the mass lies where x rounds to "
         "an end of the support. Average the scores of sample_and_log_prob instead. Counts with "
-        "mass beyond 2^31 need 64-bit mode."
+        "mass beyond 2^31 need 64-bit mode, and a point mass beside a density is not handled."
     )
     require(value == value, message)
     return value

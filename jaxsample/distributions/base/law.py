@@ -38,6 +38,7 @@ class Traits(NamedTuple):
     float_dtype: np.dtype  # that of its probabilities
     is_discrete: bool = False  # all of its mass is on points
     has_atoms: bool = False  # some of it may be
+    is_mixed: bool = False  # it is built from both a discrete and a continuous distribution
     sf_floor: float = 0.0  # the absolute error of `sf`, where that goes through 1 - cdf
     is_tabulated: bool = False  # its inverse is slow, and only as exact as a tolerance
     inverts_by_search: bool = False  # its inverse is slow, but its draws do without it
@@ -61,7 +62,7 @@ class Law:
         is_discrete = not jnp.issubdtype(dtype, jnp.floating)
         dtype = default_float() if is_discrete else dtype
         floor = 0.0 if self.overrides("isf") else float(jnp.finfo(working_dtype(dtype)).epsneg)
-        return Traits(dtype, is_discrete, is_discrete, floor)
+        return Traits(dtype, is_discrete, is_discrete, sf_floor=floor)
 
     def mass_parameters(self) -> Any:
         """What sets the probabilities of a discrete distribution, as opposed to its points."""

@@ -22,7 +22,7 @@ from jaxsample.distributions.combinators.parts import (
     atoms_under_map,
     edges_under_map,
     expect_in_batch,
-    threshold_under_map,
+    preimage_at_atoms,
 )
 
 
@@ -119,7 +119,8 @@ class Affine(Univariate):
         # Only a vector comes here with a scale of zero, which makes that coordinate a point mass.
         axes, is_point = range(-len(self.event_shape), 0), self.scale == 0
         spread_out = self._replace(scale=jnp.where(is_point, 1, self.scale))
-        log_prob = self.dist.log_prob(spread_out._backward(x))
+        z = preimage_at_atoms(self.dist, self._atoms(), x, spread_out._backward(x))
+        log_prob = self.dist.log_prob(z)
         if not self._traits().is_discrete:
             log_prob -= jnp.log(abs(spread_out.scale)).sum(axes)
             log_prob = jnp.where(is_point.any(axes), jnp.inf, log_prob)
@@ -130,7 +131,7 @@ class Affine(Univariate):
         z = self._backward(y)
         if self._traits().is_discrete:
             return jnp.where(self.scale > 0, z, jnp.ceil(z) - 1)
-        return threshold_under_map(self.dist, self._atoms(), self.scale > 0, y, z)
+        return preimage_at_atoms(self.dist, self._atoms(), y, z, self.scale > 0)
 
     def _tails(self, x: Array) -> Tails:
         return sided(self.scale > 0, *law_of(self.dist).tails(self._threshold(x)))

@@ -16,9 +16,9 @@ from jaxsample._jax.arguments import Numeric, Shape, broadcast_shape, on_device
 from jaxsample._jax.conditions import Condition, weight_conditions
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.gradients import with_derivative_of
-from jaxsample._jax.refusal import refuse_gradient, refuse_weights
+from jaxsample._jax.refusal import refuse_weights
 from jaxsample._jax.settings import promoting
-from jaxsample._numerics.elementary import complementary, safe_log, sided
+from jaxsample._numerics.elementary import complementary, less_itself, safe_log, sided
 from jaxsample._numerics.floats import as_real, floor_to
 from jaxsample._numerics.lookups import lookup
 from jaxsample._numerics.remainder import Integral
@@ -29,7 +29,7 @@ from jaxsample.distributions.base.law import Law, Tails, Traits, law_of, traits_
 from jaxsample.distributions.base.numerical import moving_at_tails, search_tails, solve_tails
 from jaxsample.distributions.base.univariate import Univariate, UnivariateLaw
 from jaxsample.distributions.combinators.mixture_components import Batched, Listed, in_chunks
-from jaxsample.distributions.combinators.parts import guards_of_parts
+from jaxsample.distributions.combinators.parts import MixedLaw, guards_of_parts
 
 
 class Mixture(Univariate):
@@ -103,6 +103,9 @@ class Mixture(Univariate):
             self.weights.dtype,
             is_discrete=all(part.is_discrete for part in parts),
             has_atoms=any(part.has_atoms for part in parts),
+            is_mixed=any(
+                part.is_mixed or part.is_discrete != parts[0].is_discrete for part in parts
+            ),
             sf_floor=max(part.sf_floor for part in parts),
             inverts_by_search=not all(part.is_discrete for part in parts),
             is_closed_form=False,
@@ -111,7 +114,8 @@ class Mixture(Univariate):
 
     @property
     def _is_continuous(self) -> bool:
-        return not any(traits_of(part).is_discrete for part in self._group.parts)
+        traits = self._traits()
+        return not (traits.is_discrete or traits.is_mixed)
 
     def _mass_parameters(self) -> Any:
         return self.weights, [law_of(part).mass_parameters() for part in self._group.parts]
@@ -119,7 +123,7 @@ class Mixture(Univariate):
     def _as_law(self) -> Law:
         if self._is_continuous:
             return _VectorLaw(self) if self.event_shape else super()._as_law()
-        return super()._as_law() if self._traits().is_discrete else _MixedLaw(self)
+        return super()._as_law() if self._traits().is_discrete else MixedLaw(self)
 
     def _conditions(self) -> Iterator[Condition]:
         return weight_conditions("weights", self.weights)
@@ -149,9 +153,11 @@ class Mixture(Univariate):
     def _log_average(self, logs: Array) -> Array:
         top = lax.stop_gradient(jnp.where(self._shares(logs) > 0, logs, -jnp.inf).max(0))
         level = jnp.where(jnp.isfinite(top), top, 0)
+        # On a point mass only the components that share it count, and their weights keep a slope.
+        on_point = jnp.where(logs == jnp.inf, less_itself(logs), -jnp.inf)
         # A component of no weight may lie far above the others.
-        average = self._average(jnp.exp(jnp.minimum(logs - level, 80)))
-        return jnp.where(top == jnp.inf, top, level + safe_log(average))
+        relative = jnp.where(top == jnp.inf, on_point, jnp.minimum(logs - level, 80))
+        return jnp.where(top == jnp.inf, top, level) + safe_log(self._average(jnp.exp(relative)))
 
     def _over_points(
         self, average: Callable[[Array], Array], method: Callable[..., Any], x: Array
@@ -234,7 +240,7 @@ class Mixture(Univariate):
     def _atoms(self) -> Array:
         if self.event_shape or self._traits().is_discrete:
             return super()._atoms()
-        return self._group.join(_atoms_of, self.batch_shape)
+        return self._group.join(_atoms_of, self.weights > 0)
 
     def _landmarks(self) -> list[Array]:
         return self._group.landmarks()
@@ -285,14 +291,3 @@ class _VectorLaw(UnivariateLaw):
 
     def guarded(self, draws: Array) -> Array:
         return refuse_weights(draws, self.dist.weights, "a mixture of vectors, chosen by weight,")
-
-
-class _MixedLaw(UnivariateLaw):
-    """For a mixture of point masses and densities, whose draws have no derivative."""
-
-    def draw(self, key: Array, shape: Shape) -> Array:
-        draws = UnivariateLaw(lax.stop_gradient(self.dist)).draw(key, shape)
-        return refuse_gradient(draws, self.dist, "a mixture of discrete and continuous components")
-
-    def draw_and_score(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        return Law.draw_and_score(self, key, shape)

@@ -40,10 +40,11 @@ class Listed(NamedTuple):
         chosen = jnp.expand_dims(chosen, range(chosen.ndim, draws[0].ndim))
         return lax.select_n(jnp.broadcast_to(chosen, draws[0].shape), *draws)
 
-    def join(self, method: Callable[[Distribution], Array], batch: Shape) -> Array:
-        """The rows that `method` gives for each component, end to end along the last axis."""
-        rows = map(method, self.parts)
-        return jnp.concatenate([jnp.broadcast_to(row, batch + row.shape[-1:]) for row in rows], -1)
+    def join(self, method: Callable[[Distribution], Array], is_used: Array) -> Array:
+        """Each component's row from `method`, end to end; NaN for one that is not used."""
+        pairs = zip(self.parts, jnp.moveaxis(is_used, -1, 0), strict=True)
+        rows = [jnp.where(used[..., None], method(part), jnp.nan) for part, used in pairs]
+        return jnp.concatenate(rows, -1)
 
     def expect(self, fn: Integrand, batch: Shape) -> Integral:
         return self.each(lambda part: expect_in_batch(part, fn, batch))
@@ -85,11 +86,9 @@ class Batched(NamedTuple):
             return convert(law_of(picked).draw(key, chosen.shape))
         return convert(of_chosen(law_of(part).draw(key, (*chosen.shape, self.size))))
 
-    def join(self, method: Callable[[Distribution], Array], batch: Shape) -> Array:
-        rows = method(self.parts[0])
-        return jnp.broadcast_to(rows, batch + rows.shape[-2:]).reshape(
-            (*batch, math.prod(rows.shape[-2:]))
-        )
+    def join(self, method: Callable[[Distribution], Array], is_used: Array) -> Array:
+        rows = jnp.where(is_used[..., None], method(self.parts[0]), jnp.nan)
+        return lax.collapse(rows, rows.ndim - 2)
 
     def expect(self, fn: Integrand, batch: Shape) -> Integral:
         integral = expect_in_batch(self.parts[0], Partial(_with_last_axis, fn), (*batch, self.size))

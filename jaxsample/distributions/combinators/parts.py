@@ -12,13 +12,14 @@ from jax.tree_util import Partial
 from jaxsample._jax.arguments import Shape
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.loops import fold, only_if
+from jaxsample._jax.refusal import refuse_gradient
 from jaxsample._numerics.floats import neighbour
 from jaxsample._numerics.remainder import Integral
 from jaxsample.distributions.base.builtin import parts_of, stored_guards
 from jaxsample.distributions.base.distribution import Distribution
 from jaxsample.distributions.base.integration import Integrand
-from jaxsample.distributions.base.law import law_of, traits_of
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base.law import Law, law_of, traits_of
+from jaxsample.distributions.base.univariate import Univariate, UnivariateLaw
 from jaxsample.distributions.families.multivariate_normal import MultivariateNormal
 
 
@@ -65,29 +66,31 @@ def atoms_under_map(base: Distribution, image: Callable[[Array], Array], batch: 
     return jnp.moveaxis(images, 0, -1)
 
 
-def threshold_under_map(
-    base: Distribution, atoms: Array, is_rising: Array, y: Array, preimage: Array
+def preimage_at_atoms(
+    base: Distribution, atoms: Array, y: Array, preimage: Array, is_rising: Array | None = None
 ) -> Array:
-    """The z with P(Y <= y) equal to the cdf of `base` at z, or to its sf if the map falls.
+    """The rounded `preimage` of y, made exact where a point mass of `base` depends on it.
 
-    That is the `preimage` of y, except at a point mass. There its rounding must not decide the
-    side, and a falling map needs the float before. `atoms` are the `Law.atoms` of Y.
+    `atoms` are the `Law.atoms` of the image. If y is one, the result is its source. Given the
+    direction of the map, it is instead the z at which the tails of `base` are those at y.
     """
-    if traits_of(base).has_atoms:
+    if is_rising is not None and traits_of(base).has_atoms:  # P(X >= z) needs the float before z
         is_kept = is_rising | (preimage <= base.support[0])
         preimage = jnp.where(is_kept, preimage, neighbour(preimage, -1))
     if not atoms.shape[-1]:
         return preimage
     sources, atoms, y, fixed = lax.stop_gradient((law_of(base).atoms(), atoms, y, preimage))
 
-    def put_beside(z: Array, atom: tuple[Array, Array]) -> Array:
+    def correct(z: Array, atom: tuple[Array, Array]) -> Array:
         source, image = atom
+        if is_rising is None:
+            return jnp.where(image == y, source, z)
         is_counted = (image <= y) == is_rising
         z = jnp.where(is_counted & (z < source), source, z)
         return jnp.where(~is_counted & (z >= source), neighbour(source, -1), z)
 
     pairs = jnp.moveaxis(sources.astype(fixed.dtype), -1, 0), jnp.moveaxis(atoms, -1, 0)
-    z = only_if(~jnp.isnan(atoms), lambda: fold(put_beside, fixed, pairs), fixed)
+    z = only_if(~jnp.isnan(atoms), lambda: fold(correct, fixed, pairs), fixed)
     return jnp.where(z == fixed, preimage, z)
 
 
@@ -122,3 +125,14 @@ def guards_of_parts(dist: Univariate) -> list[Array]:
     rank = len(dist.batch_shape)  # a table's further axes run over a mixture's components
     of_tables = [zero.sum(range(rank, zero.ndim)) for zero in stored_guards(dist, "_crossing")]
     return dist._guard_crossings() + of_tables
+
+
+class MixedLaw(UnivariateLaw):
+    """For a mixture of point masses and densities, or a part of it: draws have no derivative."""
+
+    def draw(self, key: Array, shape: Shape) -> Array:
+        draws = UnivariateLaw(lax.stop_gradient(self.dist)).draw(key, shape)
+        return refuse_gradient(draws, self.dist, "a mixture of discrete and continuous components")
+
+    def draw_and_score(self, key: Array, shape: Shape) -> tuple[Array, Array]:
+        return Law.draw_and_score(self, key, shape)

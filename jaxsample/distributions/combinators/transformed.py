@@ -31,7 +31,7 @@ from jaxsample.distributions.base.univariate import Univariate
 from jaxsample.distributions.combinators.parts import (
     atoms_under_map,
     edges_under_map,
-    threshold_under_map,
+    preimage_at_atoms,
 )
 
 _PROBES = 16  # points at which the two maps are checked against each other
@@ -170,7 +170,7 @@ class Transformed(Univariate):
 
     def _log_prob(self, x: Array) -> Array:
         preimage, log_volume = _with_log_volume(self._backward, x, len(self.event_shape))
-        log_prob = self.dist.log_prob(preimage)
+        log_prob = self.dist.log_prob(preimage_at_atoms(self.dist, self._atoms(), x, preimage))
         return jnp.where(log_prob > -jnp.inf, log_prob + log_volume, -jnp.inf)
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
@@ -214,7 +214,7 @@ class Transformed(Univariate):
         return edges_under_map(self.dist, self._forward) if self.event_shape else super()._edges()
 
     def _threshold(self, y: Array) -> Array:
-        return threshold_under_map(self.dist, self._atoms(), self._is_rising, y, self._preimage(y))
+        return preimage_at_atoms(self.dist, self._atoms(), y, self._preimage(y), self._is_rising)
 
     def _tails(self, x: Array) -> Tails:
         return sided(self._is_rising, *law_of(self.dist).tails(self._threshold(x)))

@@ -41,6 +41,7 @@ from jaxsample.distributions.base.integration import Integrand
 from jaxsample.distributions.base.law import Law, Tails, Traits, law_of, traits_of
 from jaxsample.distributions.base.univariate import Univariate, UnivariateLaw
 from jaxsample.distributions.combinators.parts import (
+    MixedLaw,
     expect_in_batch,
     guards_of_parts,
     may_have_valleys,
@@ -67,7 +68,7 @@ class Truncated(Univariate):
     solved in logs, and narrow intervals by integrating the density, so neither cancels. An
     interval without mass is an error, but equal bounds inside the support give a point mass.
     Continuous draws carry the implicit derivative in the bounds and in the parameters of `dist`,
-    to second order; discrete ones carry none.
+    to second order; discrete ones carry none, and those of a mixture of both kinds refuse one.
 
     Args:
         dist: A univariate distribution.
@@ -154,7 +155,7 @@ class Truncated(Univariate):
         )
 
     def _as_law(self) -> Law:
-        return _TruncatedLaw(self)
+        return MixedLaw(self) if traits_of(self.dist).is_mixed else _TruncatedLaw(self)
 
     def _point_mass(self) -> PointMass | None:
         if self._traits().has_atoms:

@@ -106,6 +106,7 @@ def test_the_cdf_of_an_image_steps_exactly_on_the_draws(name):
     close(atom, MAPS[name][1](at), 1e-5, 1e-6)
     before = np.minimum(np.nextafter(atom, np.float32(-np.inf)), atom - 2e-38)
     close(dist.cdf(atom) - dist.cdf(before), 0.9)
+    close(dist.log_prob(atom), np.inf)
 
 
 def test_a_reflection_of_counts_among_a_density():
@@ -131,5 +132,23 @@ def test_derivatives_around_a_point_mass():
     assert_refused(lambda at: mean_draw(at, 0.3), 2.0, "point mass")
     assert_refused(lambda at: spike_and_slab(at).expect(lambda x: x), 2.0, "point mass")
     close(jax.grad(lambda w: spike_and_slab(0.0, w).cdf(0.0))(0.3), 1)
-    scores = jax.grad(lambda w: spike_and_slab(0.0, w).log_prob([-1.0, 1.0])[1])(0.8)
-    close(scores, -5)
+
+
+def test_the_likelihood_has_a_slope_in_the_weight_of_a_point_mass():
+    def slope(x, weight):
+        return jax.grad(lambda w: spike_and_slab(0.0, w).log_prob([-1.0, x])[1])(weight)
+
+    close([slope(1.0, 0.8), slope(0.0, 0.8)], [-1 / 0.2, 1 / 0.8])
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda dist: js.Truncated(dist, 1, 4), lambda dist: js.Mixture([1, 1], [dist, js.Normal()])],
+    ids=["Truncated", "Mixture"],
+)
+def test_counts_among_a_density_refuse_a_derivative_inside_others(wrap):
+    def mean_draw(loc):
+        return wrap(js.Mixture([2, 3], [js.Poisson(2 * loc), js.Normal(loc)])).sample(KEY, 9).mean()
+
+    with pytest.raises(TypeError, match="discrete and continuous"):
+        jax.make_jaxpr(jax.grad(mean_draw))(2.0)

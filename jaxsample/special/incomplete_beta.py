@@ -48,11 +48,15 @@ class Proportion(NamedTuple):
 
 def log_beta_kernel(a: Array, b: Array, x: Array, y: Array, excess: Array) -> Array:
     """log(x^a y^b / B(a, b)), given `excess` = b x - a y."""
-    n = a + b
+    return log_beta_kernel_of_counts(a, b, (a + b) * x, (a + b) * y, excess)
+
+
+def log_beta_kernel_of_counts(a: Array, b: Array, of_a: Array, of_b: Array, excess: Array) -> Array:
+    """The same, given the counts (a + b) x and (a + b) y that are expected in place of a and b."""
     smaller, larger = sided(a < b, a, b)
     peak = 0.5 * (jnp.log(smaller) - log1p_quotient(smaller, larger)) - LOG_SQRT_2PI
-    peak += stirling_error(n) - stirling_error(a) - stirling_error(b)
-    return peak - deviance(a, n * x, excess) - deviance(b, n * y, -excess)
+    peak += stirling_error(a + b) - stirling_error(a) - stirling_error(b)
+    return peak - deviance(a, of_a, excess) - deviance(b, of_b, -excess)
 
 
 def log_series_factor(a: Array, b: Array) -> tuple[Array, Array]:

@@ -21,14 +21,14 @@ from jaxsample._jax.arguments import (
 )
 from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, RATE, Condition, Domain, in_domain
 from jaxsample._jax.loops import either
-from jaxsample._numerics.elementary import log1p_quotient, quotient
+from jaxsample._numerics.elementary import log1p_deficit, log1p_quotient, quotient
 from jaxsample.distributions.base.count import split_exactly, with_certain
 from jaxsample.distributions.base.law import Tails, law_of
 from jaxsample.distributions.base.numerical import search_tails
 from jaxsample.distributions.base.univariate import Discrete
 from jaxsample.distributions.families.gamma import Gamma
 from jaxsample.distributions.families.poisson import Poisson
-from jaxsample.special.incomplete_beta import Proportion, beta_tail, log_beta_kernel
+from jaxsample.special.incomplete_beta import Proportion, beta_tail, log_beta_kernel_of_counts
 from jaxsample.special.tail import Tail
 
 _TABLE_SIZE = 4096
@@ -107,25 +107,28 @@ class NegativeBinomial(Discrete):
         enough = jnp.minimum(size * (16 / limits.eps), limits.max / 4)
         return jnp.where(self.n < enough, self.n, enough)
 
-    def _chances(self, k: Array) -> tuple[Array, Array, Array, Array]:
-        """n, p, 1 - p, and p (k - mean) exactly. A mean of zero gets harmless ones."""
+    def _surplus(self, k: Array) -> tuple[Array, Array]:
+        """The mean, and k - mean exactly. A mean of zero gets a harmless one."""
         mean = jnp.broadcast_to(jnp.where(self._mean() > 0, self._mean(), 1), k.shape)
-        n, fits = self._dispersion(k), mean < 0.999 * float(np.iinfo(self.dtype).max)
-        p, q = quotient(n, n + mean), quotient(mean, n + mean)
-        excess = jnp.where(fits, split_exactly(jnp.where(fits, mean, 0)).minus(k), mean - k)
-        return n, p, q, -p * excess
+        fits = mean < 0.999 * float(np.iinfo(self.dtype).max)
+        return mean, -jnp.where(fits, split_exactly(jnp.where(fits, mean, 0)).minus(k), mean - k)
 
     def _log_prob(self, x: Array) -> Array:
-        k, mean = jnp.maximum(x, 1), self._mean()
-        count, (n, *chances) = k.astype(mean.dtype), self._chances(k)
-        log_prob = log_beta_kernel(n, count, *chances) - jnp.log(count)
-        return jnp.where(
-            x == 0, -n * log1p_quotient(mean, n), jnp.where(mean > 0, log_prob, -jnp.inf)
-        )
+        k, largest = jnp.maximum(x, 1), jnp.finfo(self.n.dtype).max / 4
+        (mean, surplus), count = self._surplus(k), k.astype(self.n.dtype)
+        n = jnp.broadcast_to(jnp.where(self.n < largest, self.n, largest), k.shape)
+        p, growth = _ratio(n, n + mean, -mean), _ratio(n + count, n + mean, surplus)
+        kernel = log_beta_kernel_of_counts(n, count, n * growth, mean * growth, p * surplus)
+        # -n log(1 + mean / n), with the Poisson's -mean set apart where the rest is small.
+        mean, is_small = self._mean(), self._mean() < 0.5 * n
+        near = n * log1p_deficit(quotient(jnp.where(is_small, mean, 0), n)) - mean
+        at_zero = jnp.where(is_small, near, -n * log1p_quotient(mean, n))
+        return jnp.where(x == 0, at_zero, jnp.where(mean > 0, kernel - jnp.log(count), -jnp.inf))
 
     def _tail(self, k: Array) -> Tail:
-        n, p, q, excess = self._chances(k)
-        tail = beta_tail(n, k.astype(p.dtype) + 1, Proportion.of(p, q), excess + p)
+        n, (mean, surplus) = self._dispersion(k), self._surplus(k)
+        p, q = quotient(n, n + mean), quotient(mean, n + mean)
+        tail = beta_tail(n, k.astype(p.dtype) + 1, Proportion.of(p, q), p * surplus + p)
         return with_certain(tail, self._mean() == 0, -1)
 
     def _tails(self, x: Array) -> Tails:
@@ -165,3 +168,8 @@ class NegativeBinomial(Discrete):
             by_mixing,
             lambda: AliasTable.of(jnp.exp(logs)).draw(key, shape).astype(self.dtype),
         )
+
+
+def _ratio(a: Array, b: Array, difference: Array) -> Array:
+    """a / b, given a - b. Near one, a plain quotient's slope in a shared term would cancel."""
+    return jnp.where(abs(difference) < 0.5 * b, 1 + quotient(difference, b), quotient(a, b))

@@ -144,7 +144,7 @@ def test_sums_over_counts_beyond_the_integers_are_refused():
         js.NegativeBinomial(1, mean=1e9).entropy()
 
 
-@pytest.mark.parametrize(("mean", "k"), [(8.0, 100), (1e-6, 3), (1e6, 1_001_000)])
+@pytest.mark.parametrize(("mean", "k"), [(8.0, 100), (1e-6, 3), (1e6, 1_003_000), (3.0, 0)])
 def test_the_slope_in_the_dispersion_dies_away(mean, k):
     def exact(log_n):
         n = mp.exp(log_n)
@@ -156,9 +156,8 @@ def test_the_slope_in_the_dispersion_dies_away(mean, k):
     logs = np.log([1e2, 1e5, 1e8, 1e13, 1e20, 1e30])
     with mp.workdps(80):
         expected = [float(mp.diff(exact, log_n)) for log_n in logs]
-    # Terms as large as the count's distance from the mean cancel, and leave their rounding.
-    rounding = 2 * np.finfo(np.float32).eps * abs(k - mean)
-    close(jax.vmap(jax.grad(ours), (0, None, None))(logs, mean, k), expected, 1e-3, rounding)
+    # The slope in n itself underflows from n = 1e19 on.
+    close(jax.vmap(jax.grad(ours), (0, None, None))(logs, mean, k), expected, 1e-3, 1e-13)
 
 
 @slow

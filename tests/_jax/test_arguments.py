@@ -36,6 +36,9 @@ class Opaque:
 
     __init__, __jax_array__ = Param.__init__, Param.__jax_array__
 
+    def __call__(self):
+        """A `Param` of Flax passes for a function, too."""
+
 
 CALLS = {
     "gamma": lambda p: jr.gamma(KEY, p),

@@ -76,7 +76,7 @@ def starting_positions(key: Array, initial: Any, num_chains: int, *, keep_intege
         return initial.position
     if isinstance(initial, ChainInfo):
         raise TypeError("initial is the info of an earlier run; pass info.state to carry on.")
-    if callable(initial):
+    if callable(initial) and not hasattr(initial, "__jax_array__"):  # a Flax `Param` is both
 
         def start(words: Array) -> Any:
             position = initial(key_from(words))

@@ -88,7 +88,8 @@ def _report(names, seed, dtype, lists_cases):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    kinds = f"The kinds are: {'; '.join(KINDS)}."
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0], epilog=kinds)
     parser.add_argument("kinds", nargs="*", help="parts of the names of the kinds to run")
     parser.add_argument("--at", help="a commit, or the folder of another checkout")
     parser.add_argument("--seed", type=int, default=0)
@@ -97,7 +98,7 @@ def main():
     given = parser.parse_args()
     names = [name for name in KINDS if any(part in name for part in given.kinds or [""])]
     if not names:
-        parser.error(f"no such kind. There are: {'; '.join(KINDS)}.")
+        parser.error(f"no such kind. {kinds}")
     jax.config.update("jax_enable_x64", given.float64)
     with tempfile.TemporaryDirectory() as scratch:
         if given.at:

@@ -158,6 +158,11 @@ def test_steep_densities(log_density, loc, scale, oracle):
         assert_fits(draws, lambda x, stretch=stretch: oracle.cdf((x / stretch - loc) / scale))
 
 
+def flat_top_cdf(oracle, x):
+    """SciPy's own is 1/2 wherever |x|^power underflows. The density is constant well past that."""
+    return np.where(abs(x) < 0.1, 0.5 + x * oracle.pdf(0), oracle.cdf(x))
+
+
 @slow
 def test_many_draws_cover_a_flat_top_for_every_key():
     def draw(key, power):
@@ -166,5 +171,5 @@ def test_many_draws_cover_a_flat_top_for_every_key():
     sample = jax.jit(jax.vmap(draw, (0, None)))
     for power in (40.0, 100.0, 200.0):
         draws, oracle = sample(KEYS[:100], power), stats.gennorm(power)
-        assert_fits(draws, oracle.cdf)
+        assert_fits(draws, functools.partial(flat_top_cdf, oracle))
         assert_fits(draws.mean(1), stats.norm(0, oracle.std() / 2000**0.5).cdf)

@@ -22,6 +22,7 @@ STORED = {
 }
 # These hold a traced function, so they and their parts have never pickled.
 NOT_STORABLE = {"Transformed", "Inverted", "TabulatedMass", "Sliced", "Level"}
+QUICK = ("Normal", "Binomial", "Categorical", "Truncated", "Mixture", "from_density", "ChainInfo")
 PATHS = json.loads((HERE / "version_1_paths.json").read_text())
 
 
@@ -55,8 +56,8 @@ def texts_in(data):
 @pytest.mark.parametrize(
     ("version", "name"),
     [
-        # What both versions hold compiles once, if one process has both.
-        pytest.param(version, name, marks=() if name in STORED[1] else pytest.mark.slow)
+        # What both versions hold comes side by side, so that it compiles once.
+        pytest.param(version, name, marks=() if name in QUICK else pytest.mark.slow)
         for name in STORED[2]
         for version in STORED
         if name in STORED[version]

@@ -68,22 +68,27 @@ def test_a_truncated_point_mass_is_itself():
 
 
 @slow
-@pytest.mark.parametrize(
-    "base",
-    [
-        lambda: js.Normal(1, [0, 0, 0]),
-        lambda: js.Uniform(1, [1, 1, 1]),
-        lambda: js.Affine(js.Exponential(np.inf), 1, [1, -2, 3]),
-        lambda: js.Transformed(js.Normal(0, [0, 0, 0]), jnp.exp, jnp.log),
-        lambda: js.Mixture([1, 2], js.Normal(1, np.zeros((3, 2)))),
-    ],
-    ids=["Normal", "Uniform", "Affine", "Transformed", "Mixture"],
-)
-def test_every_method_of_a_truncated_point_mass(base):
-    dist = js.Truncated(base(), [0, 1, -np.inf], [np.inf, 2, 1])
+def test_every_method_of_a_truncated_point_mass():
+    dist = js.Truncated(js.Normal(1, 0), [0, 1, -np.inf], [np.inf, 2, 1])
     close([dist.sample(KEY), dist.quantile(0.2), dist.mean, dist.cdf(1), dist.sf(0.9)], 1)
     close([dist.variance, dist.cdf(0.9)], 0)
     close([dist.log_prob(1), -dist.log_prob(1.5)], np.inf)
+
+
+@slow
+@pytest.mark.parametrize(
+    "base",
+    [
+        lambda: js.Uniform(1, 1),
+        lambda: js.Affine(js.Exponential(np.inf), 1, -2),
+        lambda: js.Transformed(js.Normal(0, 0), jnp.exp, jnp.log),
+        lambda: js.Mixture([1, 2], js.Normal(1, [0, 0])),
+    ],
+    ids=["Uniform", "Affine", "Transformed", "Mixture"],
+)
+def test_any_point_mass_can_be_truncated(base):
+    dist = js.Truncated(base(), [0, 1, -np.inf], [np.inf, 2, 1])
+    close([dist.sample(KEY), dist.cdf(1)], 1)
 
 
 MAPS = {

@@ -99,13 +99,12 @@ class Mixture(Univariate):
 
     def _traits(self) -> Traits:
         parts = [traits_of(part) for part in self._group.parts]
+        kinds = {part.is_discrete for part in parts}
         return Traits(
             self.weights.dtype,
             is_discrete=all(part.is_discrete for part in parts),
             has_atoms=any(part.has_atoms for part in parts),
-            is_mixed=any(
-                part.is_mixed or part.is_discrete != parts[0].is_discrete for part in parts
-            ),
+            is_mixed=len(kinds) > 1 or any(part.is_mixed for part in parts),
             sf_floor=max(part.sf_floor for part in parts),
             inverts_by_search=not all(part.is_discrete for part in parts),
             is_closed_form=False,

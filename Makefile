@@ -4,6 +4,8 @@ BIN := .venv/bin
 NEWER_PYTHON ?= $(shell for python in python3.14 python3.13 python3.12 $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python; \
 	do "$$python" -c "" 2>/dev/null && echo "$$python" && break; done)
 OLDEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+# Most of the modules that it installs are never imported, so it need not compile them.
+INSTALL := -m pip install --quiet --no-compile
 PYTEST := -m pytest -q -n 2 --dist worksteal
 QUICK := -m "not slow and not optimised"
 CONTRACT := tests/test_contract.py tests/test_composition.py tests/test_battery.py
@@ -31,13 +33,13 @@ test-optimised: .venv/with-test
 
 test-newest: has-newer-python
 	$(NEWER_PYTHON) -m venv .venv-newest
-	.venv-newest/bin/python -m pip install --quiet --upgrade jax --editable ".[test]"
+	.venv-newest/bin/python $(INSTALL) --upgrade jax --editable ".[test]"
 	.venv-newest/bin/python $(PYTEST) $(JAX_BOUND)
 	.venv-newest/bin/python $(PYTEST) $(QUICK) $(CONTRACT) tests/interop $(GRADIENTS_AND_TABLES)
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX) \
+	.venv-oldest/bin/python $(INSTALL) jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX) \
 		--editable ".[test]"
 	.venv-oldest/bin/python $(PYTEST) $(QUICK) $(CONTRACT)
 
@@ -70,5 +72,5 @@ $(BIN)/python:
 
 # One stamp for each extra, so that a target installs only what it needs.
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python $(INSTALL) --editable ".[$*]"
 	touch $@

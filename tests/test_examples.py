@@ -28,6 +28,7 @@ def test_example(path, tmp_path, monkeypatch):
     assert run.returncode == 0 and run.stdout, run.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [js, special, plot, interop], ids=lambda module: module.__name__)
 def test_docstrings(module):
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()

@@ -93,7 +93,10 @@ class Affine(Univariate):
     def _forward(self, z: Array) -> Array:
         z = as_real(z, self.loc.dtype)
         # An infinity times a zero cotangent would be NaN.
-        moved = self.loc + self.scale * jnp.where(jnp.isinf(z), 0, z)
+        stretched = self.scale * jnp.where(jnp.isinf(z), 0, z)
+        # The select stops XLA from fusing the product with the sum, which it does in some kernels
+        # only. A point mass must land on the same float in the draws as in the cdf.
+        moved = self.loc + jnp.where(jnp.isnan(stretched), jnp.nan, stretched)
         return jnp.where(jnp.isinf(z), lax.stop_gradient(self.scale * z), moved)
 
     def _backward(self, y: Array) -> Array:

@@ -8,7 +8,9 @@ import textwrap
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
+from helpers import close
 
 import jaxsample as js
 from jaxsample import interop, plot, special
@@ -57,7 +59,7 @@ def test_manual(path):
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(textwrap.dedent(block), names)
     if path.stem == "README":
-        assert abs(names["slopes"][0] + 0.169) < 0.005
+        close(names["slopes"], -0.168995 * np.linspace(1, 2, 64) ** -1.5, 0.015)
     for link in re.findall(r"\]\(([^)#]+)", text):
         assert (path.parent / link).exists(), link
     for target in re.findall(r"(?:`|^)make ([a-z-]+)", text, re.MULTILINE):

@@ -185,19 +185,6 @@ def test_moments():
         close([dist.mean, dist.variance], expected, 2e-5)
 
 
-@pytest.mark.slow
-def test_the_opening_example():
-    def mean_square(theta, key):
-        return jnp.mean(js.from_density(lambda x: -theta * x**4).sample(key, (100_000,)) ** 2)
-
-    theta = jnp.linspace(1, 2, 8)
-    close(
-        jax.jit(jax.vmap(jax.grad(mean_square), (0, None)))(theta, KEY),
-        -0.168995 * theta**-1.5,
-        0.015,
-    )
-
-
 def summary(dist):
     levels = jnp.array([1e-12, 1e-4, 0.1, 0.6])
     return jnp.concatenate(

@@ -9,12 +9,9 @@ INSTALL := -m pip install --quiet --no-compile
 PYTEST := -m pytest -q -n 2 --dist worksteal
 QUICK := -m "not slow and not optimised"
 CONTRACT := tests/test_contract.py tests/test_composition.py tests/test_battery.py
-# What leans on JAX's insides: the drop-in, the derivatives that read a program, and the table.
-JAX_BOUND := tests/_jax tests/random tests/distributions/test_blind_spots.py \
-	tests/distributions/custom/test_from_density.py
-GRADIENTS_AND_TABLES := tests/methods/test_expectation.py tests/distributions/test_expect.py \
-	tests/distributions/test_discrete_gradients.py tests/distributions/families/test_slopes.py \
-	$(addprefix tests/distributions/custom/test_from_,cdf.py grid.py pmf.py)
+GRADIENTS := tests/methods/test_expectation.py $(addprefix tests/distributions/,test_expect.py \
+	test_blind_spots.py test_discrete_gradients.py families/test_slopes.py)
+TABLES := tests/distributions/custom
 .PHONY: demo test test-slow test-optimised test-newest test-oldest has-newer-python docs lint \
 	bench accuracy battery verify
 
@@ -34,8 +31,8 @@ test-optimised: .venv/with-test
 test-newest: has-newer-python
 	$(NEWER_PYTHON) -m venv .venv-newest
 	.venv-newest/bin/python $(INSTALL) --upgrade jax --editable ".[test]"
-	.venv-newest/bin/python $(PYTEST) $(JAX_BOUND)
-	.venv-newest/bin/python $(PYTEST) $(QUICK) $(CONTRACT) tests/interop $(GRADIENTS_AND_TABLES)
+	.venv-newest/bin/python $(PYTEST) -m "newest or not (slow or optimised)" \
+		$(CONTRACT) $(GRADIENTS) $(TABLES) tests/_jax tests/random tests/interop
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest

@@ -29,6 +29,7 @@ ROW_BY_ROW = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ROW_BY_ROW)
+@pytest.mark.newest
 def test_export_with_a_symbolic_batch(name):
     sample = jax.jit(lambda words, x: ROW_BY_ROW[name](words, x))
     words, x = jax.random.key_data(KEY), np.float32(np.arange(1, 16).reshape(5, 3))
@@ -50,6 +51,7 @@ def test_a_check_is_no_effect_and_still_reaches_checkify(wrap):
 @pytest.mark.parametrize(
     "name", ["Gamma", "Poisson", "Categorical", "choice", "rejection", "from_density"]
 )
+@pytest.mark.newest
 def test_index_checks_raise_no_false_alarm(name, lenient):
     sample = checkify.checkify(partial(SAMPLERS[name], shape=(70,)), checkify.index_checks)
     assert jax.jit(sample)(KEY, 0.5)[0].get() is None
@@ -68,6 +70,7 @@ def test_key_reuse_is_seen():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ROW_BY_ROW)
+@pytest.mark.newest
 def test_transfer_guard(name):
     x = jnp.ones((5, 3))
     sample = (

@@ -41,6 +41,7 @@ def test_derivative_rules_are_told_apart(identity):
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 def test_derivative_rules_in_a_density_are_told_apart():
     for slope in (1.0, 0.0, -3.0):
 

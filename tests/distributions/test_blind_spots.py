@@ -39,6 +39,7 @@ JUMPS = {
 
 @slow
 @pytest.mark.parametrize("name", JUMPS)
+@pytest.mark.newest
 def test_jumps_are_followed(name):
     make, points, expected = JUMPS[name]
     slope = jax.jit(jax.grad(lambda t: make(t).mean))
@@ -66,6 +67,7 @@ def test_draws_follow_an_edge():
     ],
     ids=["a search", "two borders meet"],
 )
+@pytest.mark.newest
 def test_a_jump_that_cannot_be_followed_is_refused(log_density):
     assert_refused(lambda t: tabulated(log_density, 0, 5)(t).mean, 1.0, "cannot be followed")
 
@@ -92,6 +94,7 @@ CROSSINGS = {
     "name",
     [pytest.param(name, marks=() if name == "an empty piece" else slow) for name in CROSSINGS],
 )
+@pytest.mark.newest
 def test_mass_that_crosses_a_gap_is_refused(name):
     assert_refused(mean_of_draws(CROSSINGS[name]), 0.3, "expect")
 

@@ -95,6 +95,7 @@ def test_draws_fit(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["float32", "float64"])
+@pytest.mark.newest
 def test_shapes_and_dtypes(mode, lenient):
     with precision(mode):
         for name, (parameters, _) in (CONTINUOUS | COUNTS).items():
@@ -230,6 +231,7 @@ def test_choice_takes_its_weights_as_constants():
         ("binomial", (2.5, 1.0), 2),
     ],
 )
+@pytest.mark.newest
 def test_limits_are_answered(name, parameters, expected):
     for sample in (getattr(jr, name), jax.jit(getattr(jr, name))):
         close(sample(KEY, *parameters), expected)

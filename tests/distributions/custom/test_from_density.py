@@ -120,6 +120,7 @@ CASES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.newest
 def test_u_error_is_small_and_honestly_reported(name, dtype):
     log_density, low, high, oracle = CASES[name]
     with precision(dtype):
@@ -208,6 +209,7 @@ def oracle_summary(oracle, log_normalizer):
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 def test_derivatives_to_second_order_in_a_shape_and_a_moving_pole():
     def ours(theta):
         a, edge = theta

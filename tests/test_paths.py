@@ -230,7 +230,8 @@ def test_interpolated_draws_fit_eagerly_and_traced(name, dtype):
         dist = make(jnp.asarray(0.5, dtype))
         draws = dist.sample(KEY, MANY)
         assert draws.dtype == dist.dtype
-        assert_fits(draws, cdf)
+        # The check spreads a point mass over its rounding interval, which float64 cannot hold.
+        assert_fits(draws.astype("float32") if dtype == "float64" else draws, cdf)
         if dtype == "float32":
             close(jax.jit(lambda dist: dist.sample(KEY, MANY))(dist), draws, 1e-4, 1e-5)
 

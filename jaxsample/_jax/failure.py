@@ -1,7 +1,7 @@
 """The one way to report failure: raise when the values are known, else NaN and a checkify check."""
 
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from string import Formatter
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import checkify
 
 from jaxsample._jax.deferred import check_later, failing_element
 from jaxsample._jax.settings import own_transfers
@@ -60,6 +61,17 @@ def require(
             for name, value in values.items()
         }
         raise exception(message.format(**known))
+
+
+def explained(compute: Callable[[], Array]) -> Array:
+    """`compute()`. An eager NaN is raised if a `require` inside the library's own `jit` says why."""
+    result = compute()
+    is_known = not is_traced(result) and result.is_fully_addressable
+    if is_known and np.isnan(jax.device_get(result)).any():
+        message = checkify.checkify(compute)()[0].get()
+        if message:
+            raise SamplingError(message.removesuffix(" (`check` failed)"))
+    return result
 
 
 class Report(NamedTuple):

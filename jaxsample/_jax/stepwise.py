@@ -71,7 +71,7 @@ def loop(
     for done in range(limit):
         if not runs_now(state):
             return bounded_while(unfinished, lambda _, state: advance(state), state, limit - done)
-        if not jax.device_get(unfinished(state)):
+        if not jax.device_get(unfinished(state)).any():
             break
         state = advance(state)
     return state

@@ -22,7 +22,7 @@ from jaxsample._jax.loops import only_if, repeat
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.switches import switches_of
 from jaxsample._numerics.floats import from_rank, to_rank
-from jaxsample._numerics.lookups import count_leading, first_true, lookup
+from jaxsample._numerics.lookups import count_leading, lookup
 
 _LOST = (
     "The density has a jump that moves with what is being differentiated, and it cannot be "
@@ -64,23 +64,38 @@ def follow_jumps(
     jumps = _jumps_at(
         fixed, jnp.concatenate([_bisect(fixed, ranks, edges.dtype), ranks[:-1]]), edges, floor
     )
-    chosen, is_followed = jax.vmap(partial(_cause, fixed))(jumps.before, jumps.after)
-    is_followed &= jumps.is_found
-    # Elsewhere a stand-in keeps NaN out of the gradient.
-    spare = first_true(is_followed)
-    at, chosen = (jnp.where(is_followed, part, part[spare]) for part in (jumps.after, chosen))
-    shifts = only_if(
-        is_followed,
-        lambda: jnp.where(is_followed, implicit(_level, at, (log_density, chosen)) - at, 0),
-        jnp.zeros_like(at),
-    )
-    following = count_leading(lambda i: lookup(edges, i) < jumps.before, edges.size - 1, at)
+    following = count_leading(lambda i: lookup(edges, i) < jumps.before, edges.size - 1, floor)
     on_listed = jnp.broadcast_to(is_listed, edges.shape)[following] & (
         edges[following] <= jumps.after
     )
-    zero = guard(_stay, (log_density, jumps, jumps.is_major & ~is_followed & ~on_listed), _LOST)
-    zero += guard(_move_together, (log_density, jumps, chosen, is_followed), _LOST)
+    is_followed, shifts, zero = follow_switches(log_density, jumps, on_listed, _LOST)
     return *_pins(edges, jumps, is_followed, shifts), zero
+
+
+def follow_switches(
+    function: Staged, jumps: Jumps, is_listed: Any, message: str
+) -> tuple[Array, Array, Array]:
+    """Which jumps a switch makes, zeros with those switches' derivatives, and a guard on the rest.
+
+    The function may take a batch of points, each of which decides its own entry of the result.
+    The jumps then have those axes last.
+    """
+    fixed, batch = lax.stop_gradient(function), jumps.after.shape[1:]
+    chosen = jax.vmap(partial(_cause, fixed))(jumps.before, jumps.after)
+    is_followed = jumps.is_found & (chosen >= 0)
+    # Elsewhere a stand-in keeps NaN out of the gradient.
+    rank = is_followed.astype(np.int8) + jumps.is_found
+    spare = jnp.take_along_axis(jumps.after, jnp.argmax(rank, 0, keepdims=True), 0)
+    at, chosen = jnp.where(is_followed, jumps.after, spare), jnp.where(is_followed, chosen, -1)
+    shifts = only_if(
+        is_followed,
+        lambda: jnp.where(is_followed, implicit(_level, at, (function, chosen)) - at, 0),
+        jnp.zeros_like(at),
+    )
+    is_lost = jumps.is_major & ~is_followed & jnp.logical_not(is_listed)
+    zero = guard(_stay, (function, jumps, is_lost), message, batch)
+    zero += guard(_move_together, (function, jumps, chosen), message, batch)
+    return is_followed, shifts, zero
 
 
 def jumps_stay(log_density: Staged, edges: Array, is_listed: Array, floor: Array) -> Array:
@@ -95,9 +110,9 @@ def _ranks(x: Array) -> Array:
     return to_rank(jnp.clip(x, -largest, largest))
 
 
-def _values(function: Staged, x: Array) -> Array:
+def _values(function: Staged, x: Array, rank: int = 0) -> Array:
     """The function, with a very low number wherever it is not finite."""
-    values, least = function.over(x).astype(x.dtype), 0.25 * jnp.finfo(x.dtype).min
+    values, least = function.over(x, rank).astype(x.dtype), 0.25 * jnp.finfo(x.dtype).min
     return jnp.where(values < jnp.inf, jnp.maximum(values, least), least)
 
 
@@ -138,13 +153,14 @@ def _stay(parameters: tuple[Staged, Jumps, Array], moving: Sequence[int]) -> Arr
     function, jumps, is_marked = parameters
 
     def step(function: Staged) -> Array:
-        return abs(_values(function, jumps.after) - _values(function, jumps.before))
+        before, after = (_values(function, x, x.ndim - 1) for x in jumps[:2])
+        return abs(after - before)
 
     def check() -> Array:
         steps = probe_changes(step, function, moving, _CHANGES)
-        return ~(is_marked & (steps < _VANISHED * step(function))).any()
+        return ~(is_marked & (steps < _VANISHED * step(function))).any((0, 1))
 
-    return only_if(is_marked, check, jnp.asarray(True))
+    return only_if(is_marked, check, jnp.ones(is_marked.shape[1:], bool))
 
 
 def _flips(function: Staged, before: Array, after: Array) -> tuple[Array, Array, Array]:
@@ -159,32 +175,52 @@ def _flips(function: Staged, before: Array, after: Array) -> tuple[Array, Array,
     return is_crossing, is_crossing & (abs(slope) > 0) & jnp.isfinite(slope), slope
 
 
-def _cause(function: Staged, before: Array, after: Array) -> tuple[Array, Array]:
-    is_smooth = _flips(function, before, after)[1]
-    return first_true(is_smooth), is_smooth.any()
+def _owners(function: Staged, x: Array, slope: Array) -> Array:
+    """The number of the point in a batch on which each switch's level depends."""
+    if not x.ndim:
+        return jnp.zeros(slope.shape, np.int32)
+    numbers = lax.iota(x.dtype, x.size).reshape(x.shape)
+    scaled = jax.jvp(lambda x: _switches(function, x).levels, (x,), (numbers,))[1]
+    return jnp.clip(jnp.round(jnp.nan_to_num(scaled / slope)), 0, x.size - 1).astype(np.int32)
+
+
+def _greatest_by_owner(entries: Array, owners: Array, x: Array) -> Array:
+    """For each point of `x`, the greatest of its switches' `entries`, and at least -1."""
+    if not x.ndim:
+        return entries.max()
+    return jnp.full(x.size, -1, entries.dtype).at[owners].max(entries).reshape(x.shape)
+
+
+def _cause(function: Staged, before: Array, after: Array) -> Array:
+    """The number of a switch that flips smoothly, or -1."""
+    _, is_smooth, slope = _flips(function, before, after)
+    numbers = jnp.where(is_smooth, lax.iota(np.int32, slope.size), -1)
+    return _greatest_by_owner(numbers, _owners(function, after, slope), after)
 
 
 def _level(x: Array, parameters: tuple[Staged, Array]) -> Array:
     function, chosen = parameters
-    return jax.vmap(lambda x, i: _switches(function, x).levels[i])(x, chosen)
+    levels = jax.vmap(lambda x, i: _switches(function, x).levels[i])(x, chosen)
+    return jnp.where(chosen >= 0, levels, x)
 
 
-def _move_together(parameters: tuple[Staged, Jumps, Array, Array], moving: Sequence[int]) -> Array:
+def _move_together(parameters: tuple[Staged, Jumps, Array], moving: Sequence[int]) -> Array:
     """Whether the switches that flip at a jump move as the one that is followed, or not at all."""
-    function, jumps, chosen, is_followed = parameters
+    function, jumps, chosen = parameters
 
-    def at_jump(before: Array, after: Array, chosen: Array, is_followed: Array) -> Array:
+    def differs(before: Array, after: Array, chosen: Array) -> Array:
         is_crossing, _, slope = _flips(function, before, after)
+        owners = _owners(function, after, slope)
         changes = probe_slopes(lambda f: _switches(f, after).levels, function, moving)
-        expected = jnp.where(is_followed, changes[:, chosen, None] / slope[chosen] * slope, 0)
-        return ~(is_crossing & (abs(changes - expected) > 1e-3 * abs(changes + expected))).any()
+        leader = chosen.ravel()[owners]
+        expected = jnp.where(leader >= 0, changes[:, leader] / slope[leader] * slope, 0)
+        is_apart = is_crossing & (abs(changes - expected) > 1e-3 * abs(changes + expected)).any(0)
+        return _greatest_by_owner(is_apart.astype(np.int32), owners, after) > 0
 
     def check() -> Array:
-        return (
-            jax.vmap(at_jump)(jumps.before, jumps.after, chosen, is_followed) | ~jumps.is_major
-        ).all()
+        return ~(jax.vmap(differs)(jumps.before, jumps.after, chosen) & jumps.is_major).any(0)
 
-    return only_if(jumps.is_major, check, jnp.asarray(True))
+    return only_if(jumps.is_major, check, jnp.ones(chosen.shape[1:], bool))
 
 
 def _pins(edges: Array, jumps: Jumps, is_followed: Array, shifts: Array) -> tuple[Array, Array]:

@@ -50,7 +50,7 @@ def share_out(mesh: Mesh, needs: Needs) -> Plan:
     cuts = (start > mesh.left).astype(dtype) + (end < mesh.right).astype(dtype)
     cases = [reasons == NO_REASON, _can_slide(mesh, needs.bracket, cuts), cuts > 0]
     demand = stored(first_case(cases, [0, 0, cuts], needs.pieces - 1))
-    slides = (cuts > 0) & (demand == 0)
+    slides = (cuts > 0) & (demand == 0) & (reasons != NO_REASON)
     interest = stored(jnp.where(cuts > 0, 0, needs.interest))
     is_calm = (reasons == NO_REASON) & (beside(reasons, NO_REASON)[0] == NO_REASON)
     is_used = (mesh.left < mesh.right) & ~(is_calm & (mesh.kinds == TRIAL))

@@ -51,7 +51,7 @@ class Mesh(NamedTuple):
 
     @property
     def edges(self) -> Array:
-        return jnp.append(self.left, self.right[-1])
+        return jnp.concatenate([self.left, self.right[-1:]])
 
     @property
     def anchors(self) -> Array:

@@ -1,32 +1,26 @@
-"""Split the cells of a mesh, round by round, until the table is as good as its size allows.
+"""Judge which cells of a density's mesh to split, until the table is as good as its size allows.
 
-Each round probes and judges every cell, so there is no separate search and no choice of the worst.
-A smooth cell is cut into as many equal pieces as its error asks for. One with a jump, a kink or a
-spike is cut on both sides of that, and those two edges then close in on it, round by round. Once,
-all spare slots go to cutting up cells that look fine, in case they hide a narrow mode.
+Once, all spare slots go to cutting up cells that look fine, in case they hide a narrow mode.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._jax.gradients import mapped_like
 from jaxsample._jax.loops import stored
-from jaxsample._jax.stepwise import loop, step
+from jaxsample._jax.stepwise import step
 from jaxsample._numerics.elementary import first_case
 from jaxsample._numerics.reductions import reduce_together, sums_around
-from jaxsample._tabulation.assessment import Assessment, assess, find_break
-from jaxsample._tabulation.budget import NO_REASON, SHAPE, TAIL, THREAT, Needs, share_out
+from jaxsample._tabulation.assessment import Assessment, assess
+from jaxsample._tabulation.budget import NO_REASON, SHAPE, TAIL, THREAT, Needs
 from jaxsample._tabulation.cells import MAX_DEPTH, order_of
-from jaxsample._tabulation.mesh import CAP, Mesh, beside, probe_coordinates, probes, split
+from jaxsample._tabulation.mesh import CAP, Mesh, beside, probe_coordinates, probes
+from jaxsample._tabulation.rounds import MOST_PIECES, Round, bracket_break, run_rounds
 
-_MOST_ROUNDS = 128  # closing in on a jump takes 8 rounds in float32, and 20 in float64
 _ROUNDS_OF_JOINING = 32  # joins and splits could otherwise undo each other for ever
-_MOST_PIECES = 12
 _CELL_SHARE = 1 / 8  # of the tolerance, for the error of one cell
 
 
@@ -61,13 +55,6 @@ class Refined(NamedTuple):
     marks: Marks
 
 
-class _Round(NamedTuple):
-    refined: Refined  # with the next mesh, which is the same one once it is finished
-    number: Array
-    has_searched: Array
-    is_unfinished: Array
-
-
 class _Weights(NamedTuple):
     """Where the mass is. `masses` and `tails` are shares of all of it."""
 
@@ -80,40 +67,26 @@ class _Weights(NamedTuple):
 
 def refine(log_density: Callable[[Array], Array], first: Mesh, goal: Goal) -> Refined:
     """`log_density` gives `encoded` values. Nothing differentiates through this."""
-
-    def advance(last: _Round) -> _Round:
-        mesh = last.refined.mesh
-        return _judge(mesh, log_density(_probes(mesh)), goal, last.number, last.has_searched)
-
-    return loop(lambda last: last.is_unfinished, advance, _unjudged(first), _MOST_ROUNDS).refined
+    size, dtype = first.rows.shape[1], first.rows.dtype
+    row, number = np.zeros(size, dtype), np.zeros((), dtype)
+    values, cells = np.tile(row, (probe_coordinates(dtype).size, 1)), len(Assessment._fields)
+    last = run_rounds(
+        lambda last: _judge(last._replace(found=None), log_density(_probes(last.mesh)), goal),
+        first,
+        (values, Assessment(*[row] * cells), row, number, Marks(*[number] * 4)),
+    )
+    return Refined(last.mesh, *last.found)
 
 
 _probes = step()(probes)
 
 
-def _unjudged(mesh: Mesh) -> _Round:
-    def zeros(*shape: int, dtype: Any = mesh.rows.dtype) -> Any:
-        return np.zeros(shape, dtype)
-
-    size, count = mesh.rows.shape[1], probe_coordinates(mesh.rows.dtype).size
-    cells = Assessment(*[zeros(size)] * len(Assessment._fields))
-    refined = Refined(mesh, zeros(count, size), cells, zeros(size), zeros(), Marks(*[zeros()] * 4))
-    first = _Round(refined, zeros(dtype=np.int32), zeros(dtype=bool), ~zeros(dtype=bool))
-    # Otherwise `vmap` would trace a round once more, to learn which parts it maps.
-    return jax.tree.map(lambda leaf: mapped_like(leaf, mesh), first)
-
-
 @step()
-def _judge(mesh: Mesh, values: Array, goal: Goal, number: Array, has_searched: Array) -> _Round:
-    cells = assess(mesh, values)
-    weights = _weigh(mesh, cells.log_mass, goal.tolerance)
-    needs = _needs(mesh, values, cells, weights, goal, number)
-    # The last round must leave the mesh that it judged.
-    may_search = ~has_searched & (number < _MOST_ROUNDS - 1)
-    plan = share_out(mesh, needs._replace(interest=jnp.where(may_search, needs.interest, 0)))
-    following = split(mesh, plan.splits)
-    refined = Refined(following, values, cells, needs.threats, weights.level, weights.marks)
-    return _Round(refined, number + 1, has_searched | plan.searches, plan.changes)
+def _judge(last: Round, values: Array, goal: Goal) -> Round:
+    cells = assess(last.mesh, values)
+    weights = _weigh(last.mesh, cells.log_mass, goal.tolerance)
+    needs = _needs(last.mesh, values, cells, weights, goal, last.number)
+    return last.following((values, cells, needs.threats, weights.level, weights.marks), needs)
 
 
 def _weigh(mesh: Mesh, log_mass: Array, tolerance: Array) -> _Weights:
@@ -151,7 +124,7 @@ def _needs(
     # Below a million times the least float, tails are integrated from the log density instead.
     tails = jnp.maximum(tails, 1e6 * float(jnp.finfo(dtype).tiny))
     cases = [
-        ~can_split | (number >= _MOST_ROUNDS - 1),
+        ~can_split,
         threats > limit,
         (masses * share > allowed * tails) & (rarity < depth),
         (cells.misfit > allowed) & (rarity < depth),
@@ -167,23 +140,11 @@ def _needs(
     return Needs(
         reasons,
         threats,
-        jnp.clip(jnp.ceil(needed), 2, _MOST_PIECES),
-        _bracket(mesh, values, (reasons != NO_REASON) & (overshoot > 1)),
+        jnp.clip(jnp.ceil(needed), 2, MOST_PIECES),
+        bracket_break(mesh, values, (reasons != NO_REASON) & (overshoot > 1)),
         jnp.where((width > 128 * float_gap) & (mesh.kinds != CAP), _interest(mesh, weights), 0),
         _may_join(mesh, jnp.maximum(masses, threats), share, limit, number),
     )
-
-
-def _bracket(mesh: Mesh, values: Array, is_misfit: Array) -> Array:
-    """Two points around a cell's jump, kink or spike. Without one, they are its edges."""
-    frame, place = mesh.frame(), find_break(values)
-    # The gaps between Gauss nodes are near pi sqrt(t (1 - t)) / count. The probe stays in the
-    # middle, where the next round probes again, so a spike that it alone saw is not lost.
-    gap = (np.pi * jnp.sqrt(abs(place * (1 - place))) + 0.25) * (1 / (len(values) - 4))
-    is_first = np.array([[True], [False]])
-    t = place + jnp.where(frame.is_rising() == is_first, -gap, gap)
-    x = jnp.clip(frame.base + frame.reach * jnp.expm1(frame.stretch * t), mesh.left, mesh.right)
-    return stored(jnp.where((t > 0) & (t < 1) & is_misfit & (place > 0), x, mesh.rows[:2]))
 
 
 def _interest(mesh: Mesh, weights: _Weights) -> Array:

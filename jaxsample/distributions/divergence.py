@@ -11,7 +11,7 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import all_of, mark_failed
 from jaxsample._jax.guards import guard, with_guards
 from jaxsample._jax.loops import either
-from jaxsample.distributions.base.builtin import Builtin
+from jaxsample.distributions.base.builtin import Builtin, parts_of
 from jaxsample.distributions.base.distribution import (
     Distribution,
     NotAvailableError,
@@ -20,8 +20,9 @@ from jaxsample.distributions.base.distribution import (
 from jaxsample.distributions.base.expect import require_settled
 from jaxsample.distributions.base.gamma_shaped import GammaShaped
 from jaxsample.distributions.base.law import law_of, traits_of
+from jaxsample.distributions.circle import fits_on_circle, has_angles, log_prob_on_circle
 from jaxsample.distributions.combinators.independent import Independent
-from jaxsample.distributions.combinators.parts import expect_in_batch
+from jaxsample.distributions.combinators.parts import expect_in_batch, may_have_valleys
 from jaxsample.distributions.combinators.transformed import Transformed
 
 
@@ -30,6 +31,8 @@ def kl_divergence(p: Distribution, q: Distribution) -> Array:
 
     Within a family it is in closed form where there is one. Any other pair of univariate
     distributions goes through `p.expect`. It is differentiable in the parameters of both.
+    If one is a `VonMises`, or mixes or truncates one, and neither spans more than a turn, they are
+    compared on the circle.
 
     Args:
         p: The distribution to average over.
@@ -121,7 +124,8 @@ def _by_expect(p: Distribution, q: Distribution, batch: Shape) -> Array:
     if traits_of(p).is_discrete != traits_of(q).is_discrete:
         return jnp.full(batch, jnp.inf)
     integral = expect_in_batch(p, Partial(_log_ratio, p, q), batch)
-    divergence = jnp.where(jnp.isinf(integral.value[..., 0]), jnp.inf, integral.settled()[..., 0])
+    divergence = jnp.where(jnp.isinf(integral.value[..., 0]), jnp.inf, integral.in_nats())
+    is_lacking = (integral.value[..., 1:] > 1e-30).any(-1)
     # Mass beyond an end of q may be too small for the integral to show.
     low, high = lax.stop_gradient(q.support)
     fixed = law_of(lax.stop_gradient(p))
@@ -130,14 +134,24 @@ def _by_expect(p: Distribution, q: Distribution, batch: Shape) -> Array:
     has_more = (cdf[0] > -jnp.inf) & (fixed.dist.support[0] < low) | (sf[1] > -jnp.inf) & (
         fixed.dist.support[1] > high
     )
-    return jnp.where(has_more | (integral.value[..., 1] > 1e-30), jnp.inf, divergence)
+    if _are_angles(p, q):
+        has_more &= ~(fits_on_circle(p) & fits_on_circle(q))
+    return jnp.where(has_more | is_lacking, jnp.inf, divergence)
+
+
+def _are_angles(p: Distribution, q: Distribution) -> bool:
+    return has_angles(p) or has_angles(q)
 
 
 def _log_ratio(p: Distribution, q: Distribution, x: Array) -> Array:
-    """log(p / q), and whether q lacks a point that p has. A density may vanish on its ends."""
-    own, other = jnp.broadcast_arrays(p.log_prob(x), q.log_prob(x))
+    """log(p / q), and then, if q can have a gap, whether it lacks a point that p has."""
+    logs = (log_prob_on_circle(d, x) if _are_angles(p, q) else d.log_prob(x) for d in (p, q))
+    own, other = jnp.broadcast_arrays(*logs)
+    is_anywhere = traits_of(q).is_discrete or _are_angles(p, q)
+    # Where p has no density, as in a gap, the ratio does not count.
+    ratio = jnp.where(own == -jnp.inf, 0, own - other)
+    if isinstance(q, Builtin) and not (is_anywhere or may_have_valleys(q) or parts_of(q)):
+        return ratio[..., None]  # inside its support, a log density of -inf is an overflow
     low, high = lax.stop_gradient(q.support)
-    is_inside = traits_of(q).is_discrete | ((x > low) & (x < high))
-    is_lacking = (own > -jnp.inf) & (other == -jnp.inf) & is_inside
-    ratio = jnp.where(is_lacking, 0, own - other)
-    return jnp.stack([ratio, is_lacking.astype(ratio.dtype)], -1)
+    is_lacking = (own > -jnp.inf) & (other == -jnp.inf) & (is_anywhere | ((x > low) & (x < high)))
+    return jnp.stack([jnp.where(is_lacking, 0, ratio), is_lacking.astype(ratio.dtype)], -1)

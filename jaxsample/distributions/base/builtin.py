@@ -24,7 +24,7 @@ from jaxsample._jax.arguments import (
 )
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import Condition, Domain, enforce, in_domain
-from jaxsample._jax.failure import all_of, mark_failed
+from jaxsample._jax.failure import all_of, explained, mark_failed
 from jaxsample._jax.refusal import refuse_weights
 from jaxsample._jax.staging import Staged
 from jaxsample.distributions.base.distribution import Distribution, NotAvailableError
@@ -167,11 +167,11 @@ class Builtin(Distribution):
 
     @property
     def mean(self) -> Array:
-        return summarise(self, type(self)._mean)
+        return explained(lambda: summarise(self, type(self)._mean))
 
     @property
     def variance(self) -> Array:
-        return summarise(self, type(self)._variance)
+        return explained(lambda: summarise(self, type(self)._variance))
 
     @classmethod
     def _check_on_host(cls, parameters: Mapping[str, Any]) -> None:

@@ -18,13 +18,13 @@ from jaxsample._jax.arguments import (
     working_dtype,
 )
 from jaxsample._jax.compiling import compiled
-from jaxsample._jax.failure import is_traced, mark_failed
+from jaxsample._jax.failure import explained, is_traced, mark_failed
 from jaxsample._jax.gradients import implicit
 from jaxsample._jax.pytree import Pytree
 from jaxsample._jax.settings import promoting
 from jaxsample._numerics.elementary import log_complementary
 from jaxsample._numerics.roots import find_root
-from jaxsample.distributions.base.expect import entropy_by_expect, expect, moments, require_settled
+from jaxsample.distributions.base.expect import entropy_by_expect, expect, moment, require_settled
 from jaxsample.distributions.base.law import Law, Tails, traits_of
 
 
@@ -88,13 +88,13 @@ class Distribution(Pytree):
 
     @property
     def mean(self) -> Array:
-        """E[X]: infinite where it diverges, NaN where it is undefined."""
-        return _moments(self._univariate("mean"))[0]
+        """E[X]: infinite where it diverges, NaN where it is undefined, and a failure if in doubt."""
+        return explained(lambda: _moment(self._univariate("mean"), 1))
 
     @property
     def variance(self) -> Array:
-        """Var[X]: infinite where it diverges, NaN where it is undefined."""
-        return _moments(self._univariate("variance"))[1]
+        """Var[X]: infinite where it diverges, NaN where it is undefined, and a failure if in doubt."""
+        return explained(lambda: _moment(self._univariate("variance"), 2))
 
     def sample(self, key: Array, shape: ShapeLike = ()) -> Array:
         """Independent draws, of shape ``shape + batch_shape + event_shape``."""
@@ -230,4 +230,4 @@ def _entropy(dist: Distribution) -> Array:
     return entropy_by_expect(dist._as_law())
 
 
-_moments = compiled()(moments)
+_moment = compiled("order")(moment)

@@ -1,7 +1,7 @@
 """`Distribution.expect` and the entropy: from a user's function to `Law.expect` and back."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,13 +14,12 @@ from jax.tree_util import Partial
 from jaxsample._jax.arguments import default_float, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import Report, all_of, mark_failed, require
-from jaxsample._jax.guards import guard, probe_slopes, with_guards
+from jaxsample._jax.guards import with_guards
 from jaxsample._jax.staging import Staged, example, stage
-from jaxsample._jax.switches import switches_of
 from jaxsample._numerics.floats import spacing
-from jaxsample._numerics.remainder import Integral
+from jaxsample._numerics.integral import Integral, Integrand
 from jaxsample.distributions.base.blind_spots import atom_guards
-from jaxsample.distributions.base.integration import Integrand, integrate
+from jaxsample.distributions.base.integration import integrate
 from jaxsample.distributions.base.summation import summed
 
 if TYPE_CHECKING:
@@ -37,9 +36,10 @@ _FAILURES = {
         "Counts with mass beyond 2^31 need 64-bit mode."
     ),
 }
-_MOVING_JUMP = (
-    "expect: fn has a jump that may move with what is being differentiated. Write that part with "
-    "cdf or sf, or with the expect of a Truncated distribution."
+_MOMENT_IN_DOUBT = (
+    "The mean or variance does not converge: too much of it lies in a tail that is lost to "
+    "overflow or rounding, as in 1 - cdf, and that is no plain power law. Use float64, or give the "
+    "density to from_density. Counts with mass beyond 2^31 need 64-bit mode."
 )
 
 
@@ -111,33 +111,14 @@ def by_quadrature_or_sum(law: "Law", fn: Integrand) -> Integral:
     """The usual `Law.expect`."""
     if not jnp.issubdtype(law.dist.dtype, jnp.floating):
         return summed(law, fn)
-    integral, has_jump = integrate(law, fn)
-    zero = guard(
-        _has_no_moving_jump,
-        (fn, lax.stop_gradient(law.inner_point()), has_jump),
-        _MOVING_JUMP,
-        has_jump.shape,
-    )
-    return integral._replace(value=with_guards(integral.value, [zero, *atom_guards(law.dist)], 1))
+    integral = integrate(law, fn)
+    return integral._replace(value=with_guards(integral.value, atom_guards(law.dist), 1))
 
 
-def _has_no_moving_jump(parameters: tuple[Integrand, Array, Array], moving: Sequence[int]) -> Array:
-    fn, point, has_jump = parameters
-    x = jnp.broadcast_to(point, has_jump.shape)
-
-    def levels(fn: Integrand) -> Array:
-        switches = switches_of(stage("fn", fn, x, alongside=x), x)
-        return jnp.concatenate(
-            [switches.levels, *(part.ravel().astype(x.dtype) for part in switches.hidden)]
-        )
-
-    return ~has_jump | ~(abs(probe_slopes(levels, fn, moving)) > 0).any()
-
-
-def moments(dist: Any) -> tuple[Array, Array]:
-    """The mean and the variance: infinite where they diverge, NaN where they cannot be found."""
+def moment(dist: Any, order: int) -> Array:
+    """The mean, of order 1, or the variance. It is infinite where it diverges."""
     median = median_of(dist)
-    return moments_about(median, dist._as_law(), Partial(_offset, median))
+    return moment_about(median, dist._as_law(), Partial(_offset, median), order)
 
 
 def median_of(dist: Any) -> Array:
@@ -150,30 +131,34 @@ def median_of(dist: Any) -> Array:
     return lax.stop_gradient(law.invert(half, half))
 
 
-def moments_about(centre: Array, law: "Law", offset: Any) -> tuple[Array, Array]:
-    """The mean and the variance of centre + offset(X). `offset` is a function and a pytree."""
-    powers = Partial(partial(_powers, dtype=working_dtype(law.traits.float_dtype)), offset)
-    integral = law.expect(powers)
+def moment_about(centre: Array, law: "Law", offset: Any, order: int) -> Array:
+    """The `moment` of centre + offset(X). `offset` is a function and a pytree."""
+    dtype = working_dtype(law.traits.float_dtype)
+    # A mean leaves out the square, whose overflow would cut its tails short.
+    integral = law.expect(Partial(partial(_powers, order=order, dtype=dtype), offset))
     # An offset is only as fine as the floats at the centre, however small it is.
     blur = 4 * spacing(lax.stop_gradient(centre).astype(integral.value.dtype))
-    rounding = jnp.stack([blur, 2 * blur * integral.scale[..., 0]], -1)
-    integral = integral._replace(doubt=integral.doubt - rounding)
-    shift, square = jnp.moveaxis(integral.settled(), -1, 0)
-    return centre + shift, jnp.where(jnp.isinf(square), jnp.inf, square - shift**2)
+    rounding = jnp.stack([blur, 2 * blur * integral.scale[..., 0]][:order], -1)
+    is_accurate = integral._replace(doubt=integral.doubt - rounding).is_accurate().all(-1)
+    shift, last = integral.value[..., 0], integral.value[..., -1]
+    is_infinite = jnp.isinf(last)
+    require(is_accurate | is_infinite | jnp.logical_not(law.is_valid()), _MOMENT_IN_DOUBT)
+    value = centre + shift if order == 1 else jnp.where(is_infinite, last, last - shift**2)
+    return mark_failed(value, is_accurate | is_infinite)
 
 
 def _offset(centre: Array, x: Array) -> Array:
     return x - centre
 
 
-def _powers(offset: Any, x: Array, *, dtype: Any) -> Array:
+def _powers(offset: Any, x: Array, *, order: int, dtype: Any) -> Array:
     first = offset(x).astype(dtype)
-    return jnp.stack([first, first * first], -1)
+    return jnp.stack([first, first * first][:order], -1)
 
 
 def entropy_by_expect(law: "Law") -> Array:
     """-E log_prob(X)."""
-    return law.expect(Partial(_surprise, law.dist)).settled()[..., 0]
+    return law.expect(Partial(_surprise, law.dist)).in_nats()
 
 
 def _surprise(dist: Any, x: Array) -> Array:

@@ -1,16 +1,13 @@
-"""E fn(X) as the Stieltjes integral of fn dF, by adaptive quadrature.
+"""E fn(X) for a distribution on the line: the first mesh, its two tails, and the derivative.
 
-In each cell both fn and the nearer tail F are interpolated at Chebyshev points, and the product of
-one polynomial with the slope of the other is integrated exactly. Every second point gives a coarser
-rule, whose difference is the error estimate. Only F is needed, which is bounded at a pole and
-continuous at a jump of the density, and whose derivative shows the mass that crosses a gap.
+The first cells lie between quantiles, as far out as fn stays finite. `_tabulation/stieltjes.py`
+refines and integrates them. Beyond each end, a ladder of four points shows how the tail goes on.
 
-Arrays have the axes (point, *batch, output).
+Arrays have the axes (probe, cell, *batch), and values of fn one more for its outputs. The two
+ladders are probed as two more cells, so that the distribution's formulas are compiled only once.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -18,235 +15,240 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._jax.arguments import default_tolerance, working_dtype
-from jaxsample._jax.gradients import with_derivative_of
-from jaxsample._jax.loops import bounded_while, fold, only_if
-from jaxsample._numerics.elementary import log_of_tiny, sided
-from jaxsample._numerics.floats import spacing
-from jaxsample._numerics.remainder import Integral, remainder
+from jaxsample._jax.arguments import working_dtype
+from jaxsample._jax.gradients import implicit
+from jaxsample._jax.guards import with_guards
+from jaxsample._numerics.elementary import log_of_tiny
+from jaxsample._numerics.floats import neighbour, spacing
+from jaxsample._numerics.integral import HUGE, Integral, Integrand
+from jaxsample._numerics.reductions import reduce_together
+from jaxsample._tabulation.breaks import Probed, carried, edge_shifts, second_guard
+from jaxsample._tabulation.mesh import PLAIN, Mesh, probe_coordinates
+from jaxsample._tabulation.rounds import Round, run_rounds
+from jaxsample._tabulation.stieltjes import Sums, along_probes, in_cells, judge
 
 if TYPE_CHECKING:
     from jaxsample.distributions.base.law import Law
 
-Integrand = Callable[[Array], Array]  # a pytree, from (..., *batch) to (..., *batch, output)
-
-_SPLITS = 16  # in each round
-_CAPACITY = 768  # cells; a jump takes about twenty
-_INNER_DEPTHS = np.array(
-    [1.0, 1.3, 1.7, 2.2, 3.0, 4.0, 5.5]
-)  # -log2 of the tail at the first edges
-_OUTER_EDGES = 25
+_CELLS = 320  # half are spare at first, and a jump or a kink takes two of those
+_IN_BODY = 64  # cells of equal mass on each side; their probes are then under 1e-3 of it apart
+_IN_TAIL = 20
+_RUNGS = 4  # of a ladder
 
 
-class _Cells(NamedTuple):
-    left: Array
-    right: Array
-    value: Array
-    scale: Array
-    error: Array
-    jump: Array  # the size of a step in fn that fills the cell
+class _Ends(NamedTuple):
+    """Leaves have the axes (side, *batch), and the ladders one more in front."""
+
+    median: Array
+    ladders: Array  # evenly spaced in the log distance, out to the mesh's end; then the support's
+    is_bounded: Array  # the ladder closes in on an end of the support
+    is_cut_short: Array  # fn stops being finite beyond it, and no scale of x explains that
 
 
-def integrate(law: "Law", fn: Integrand) -> tuple[Integral, Array]:
-    """E fn(X), and whether fn has a jump where the distribution has mass."""
+class _Moving(NamedTuple):
+    """What can be differentiated, and then the frozen mesh."""
+
+    dist: Any
+    fn: Integrand
+    probed: Probed  # the ladders too
+    is_used: Array
+    is_lower: Array
+    edges: Array
+    ends: _Ends
+
+    def in_mesh(self) -> Probed:
+        """Without the ladders, and with each cell's right edge as its last probe."""
+        x, tails, scale = self.probed
+        count = probe_coordinates(x.dtype).size
+        parts = (part[:, :-2] for part in (x, tails))
+        x, tails = (jnp.concatenate([part[: count - 1], part[-1:]]) for part in parts)
+        return Probed(x, tails, scale)
+
+
+def integrate(law: "Law", fn: Integrand) -> Integral:
+    """E fn(X)."""
     fixed_law, fixed_fn = type(law)(lax.stop_gradient(law.dist)), lax.stop_gradient(fn)
-    edges, outermost = _first_edges(fixed_law, fixed_fn)
-    median = edges[len(edges) // 2]
-    cells = _refined(fixed_law, fixed_fn, edges, median)
-    moving = law.dist, fn, cells.left, cells.right, median
-    value = with_derivative_of(_moving, cells.value.sum(0), moving)
-    body = Integral(value, cells.error.sum(0), cells.scale.sum(0))
-    low, high = fixed_law.dist.support
-    is_inner = jnp.minimum(cells.left - low, high - cells.right) > 1e3 * spacing(cells.left)
-    has_jump = (is_inner[..., None] & (cells.jump > 1e-3 * body.scale)).any((0, -1))
-    return body.plus(_beyond(law, fn, outermost, body.scale)), has_jump
+    first, ends = _first_mesh(fixed_law, fixed_fn)
+
+    def advance(last: Round) -> Round:
+        x = _probes(fixed_law, last.mesh, ends)
+        is_lower = _is_lower(last.mesh, ends)
+        tails, values = _tails(fixed_law, x, is_lower), fixed_fn(x)
+        noise = 16 * law.traits.sf_floor * (~is_lower[:-2]).astype(x.dtype)
+        following = judge(last, tails[:, :-2], values[:, :-2], noise)
+        return following._replace(found=(following.found, tails, values[:, -2:]))
+
+    x = jax.eval_shape(lambda: _probes(fixed_law, first, ends))
+    outputs = jax.eval_shape(fixed_fn, ends.median).shape
+    sums = Sums(*[np.zeros(outputs, x.dtype)] * 3, np.zeros(first.left.shape, bool))
+    blank = sums, np.zeros(x.shape, x.dtype), np.zeros((len(x), 2, *outputs), x.dtype)
+    mesh, (sums, tails, on_ladders), *_ = run_rounds(advance, first, blank)
+
+    beyond = _beyond(law, ends, tails[:, -2:], on_ladders, sums.scale)
+    total = Integral(*sums[:3]).plus(beyond)
+    is_used = jnp.broadcast_to(sums.is_finite & (mesh.left < mesh.right), tails[:, :-2].shape)
+    is_used = jnp.concatenate([is_used, jnp.isfinite(on_ladders).all(-1)], 1)
+    # A quantile of no round level is unlikely to be a special point of fn.
+    x = jnp.where(is_used, _probes(fixed_law, mesh, ends), first.left[_IN_TAIL + _IN_BODY + 9])
+    probed = Probed(x, jnp.where(is_used, abs(tails), 0), sums.scale)
+    moving = _Moving(law.dist, fn, probed, is_used, _is_lower(mesh, ends), mesh.edges, ends)
+    return total._replace(value=implicit(_fall_short, total.value, moving, _one_unless_refused))
 
 
-@functools.cache
-def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Chebyshev points of [0, 1], and the integrals of l_i dl_j for their Lagrange polynomials."""
-    nodes, (x, weights) = (
-        -np.cos(np.linspace(0, np.pi, count)),
-        np.polynomial.legendre.leggauss(count),
+def _may_have_atoms(law: "Law") -> bool:
+    return law.traits.has_atoms or law.atoms().shape[-1] > 0
+
+
+def _quantiles(law: "Law") -> Array:
+    """The first edges, rising, with the median in the middle."""
+    dtype, batch = working_dtype(law.traits.float_dtype), law.dist.batch_shape
+    deepest = 900.0 if dtype == np.float64 else 116.0
+
+    def levels(deepest: float) -> np.ndarray:
+        """From the median outwards. The tail falls to 2^-deepest, by ever greater factors."""
+        body = np.arange(_IN_BODY, 0, -1) / (2 * _IN_BODY)
+        along = np.linspace(0, 1, _IN_TAIL + 1)[1:] ** 1.7
+        return np.concatenate([body, body[-1] ** (1 - along) * 2.0 ** (-deepest * along)])
+
+    floor = law.traits.sf_floor
+    lower, upper = levels(deepest)[::-1], levels(-np.log2(16 * floor) if floor else deepest)[1:]
+    tails = np.concatenate([lower, 1 - upper]), np.concatenate([1 - lower, upper])
+    u, v = (tail.astype(dtype).reshape((-1,) + (1,) * len(batch)) for tail in tails)
+    return law.invert(*(jnp.broadcast_to(p, (len(p), *batch)) for p in (u, v))).astype(dtype)
+
+
+def _first_mesh(law: "Law", fn: Integrand) -> tuple[Mesh, _Ends]:
+    x = _quantiles(law)
+    limits, middle = jnp.finfo(x.dtype), len(x) // 2
+    bounds = _bounds(law, x.dtype)
+    sides = np.array([-1, 1], x.dtype).reshape((2,) + (1,) * (x.ndim - 1))
+    # The mesh stays off the bounds, where fn may have a pole.
+    margin = jnp.where(jnp.isfinite(bounds), jnp.maximum(spacing(bounds), 1e3 * limits.tiny), 0)
+    low, high = bounds - sides * margin
+    if _may_have_atoms(law):  # each must be the right edge of a cell, or a bound
+        x = jnp.clip(jnp.concatenate([neighbour(x[:1], -1), x[1:]]), low, high)
+    # A quantile beyond the floats, or rounded onto a bound, is no longer that of its level.
+    is_inside = (x >= low) & (x <= high) & (abs(x) < 0.01 * limits.max)
+    is_sound = is_inside & (abs(fn(x)) < 1e-4 * limits.max).all(-1)
+    marked = [jnp.where(flags, s * x, -jnp.inf) for flags in (is_sound, is_inside) for s in (-1, 1)]
+    found = sides * jnp.stack(reduce_together(0, greatest=marked)).reshape(2, *bounds.shape)
+    outermost = jnp.where(found[0, 0] <= found[0, 1], found[0], x[middle])
+
+    # A power law is a straight line in the log distance from a bound, or from across the bulk.
+    across = jnp.stack([x[middle + 4 * _IN_BODY // 5], x[middle - 4 * _IN_BODY // 5]])
+    across = jnp.clip(across, -0.01 * limits.max, 0.01 * limits.max)
+    edges = jnp.clip(x, *outermost)
+    edges = jnp.concatenate([edges, jnp.repeat(edges[-1:], _CELLS + 1 - len(x), 0)])
+    left, right = edges[:-1], edges[1:]
+    is_lower = (np.arange(_CELLS) < middle).reshape((-1, *sides.shape[1:]))
+    anchors = jnp.where(is_lower, *across)
+    for bound, end in zip(bounds, (left, right), strict=True):
+        nearest = jnp.minimum(abs(left - anchors), abs(right - anchors))
+        anchors = jnp.where(abs(end - bound) < nearest, bound, anchors)
+    mesh = Mesh.of(edges, anchors, jnp.full_like(anchors, PLAIN))
+
+    is_bounded = abs(outermost - bounds) <= jnp.maximum(abs(outermost - across), margin)
+    origin = jnp.where(is_bounded, bounds, across)
+    reach = jnp.where(is_bounded, across - origin, across[::-1] - origin)
+    # So much mass may lie on the floats beside a bound that the bulk shows no scale.
+    reach = jnp.maximum(abs(reach), jnp.minimum(4096 * margin, outermost[1] - outermost[0]))
+    octaves = (jnp.log(reach) - jnp.log(abs(outermost - origin))) * (1 / math.log(2))
+    octaves = jnp.where(jnp.isfinite(octaves) & ((octaves > 0) == is_bounded), octaves, 0)
+    # Near a bound other than zero, only whole octaves lead to points that are floats.
+    is_coarse = is_bounded & (abs(outermost - origin) < 1e4 * margin) & (octaves > 3)
+    step = jnp.where(is_coarse, jnp.maximum(jnp.floor(octaves / 8), 1), octaves / 8)
+    rungs = np.arange(_RUNGS - 1, -1, -1, dtype=x.dtype).reshape((-1,) + (1,) * step.ndim)
+    ladders = jnp.where(
+        (rungs == 0) | (step == 0),
+        outermost,
+        origin + (outermost - origin) * jnp.exp2(rungs * step),
     )
-    chebyshev = np.polynomial.chebyshev
-    basis = np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
-    values, slopes = chebyshev.chebval(x, basis), chebyshev.chebval(x, chebyshev.chebder(basis))
-    return (nodes + 1) / 2, (values * weights) @ slopes.T
+    ladders = jnp.concatenate([ladders, jnp.where(is_bounded, bounds, outermost)[None]])
+    is_cut_short = (found[0] != found[1]) & (abs(octaves) < 20)
+    return mesh, _Ends(x[middle], ladders, is_bounded, is_cut_short)
 
 
-def _assess(law: "Law", fn: Integrand, left: Array, right: Array, median: Array) -> _Cells:
-    count = 17 if left.dtype == np.float64 else 9
-    along = _rule(count)[0].astype(left.dtype).reshape((-1,) + (1,) * left.ndim)
-    x = jnp.where(along < 0.5, left + (right - left) * along, right - (right - left) * (1 - along))
+def _probes(law: "Law", mesh: Mesh, ends: _Ends) -> Array:
+    """Where there may be point masses, a last row has the right edges, and cells end before."""
+    if not _may_have_atoms(law):
+        in_mesh, on_ladders = along_probes(mesh, mesh.right), ends.ladders[:_RUNGS]
+    else:
+        before = jnp.maximum(neighbour(mesh.right, -1), mesh.left)
+        in_mesh = jnp.concatenate([along_probes(mesh, before), mesh.right[None]])
+        on_ladders = ends.ladders
+    rest = jnp.repeat(ends.ladders[_RUNGS - 1 : _RUNGS], len(in_mesh) - len(on_ladders), 0)
+    return jnp.concatenate([in_mesh, jnp.concatenate([on_ladders, rest])], 1)
+
+
+def _is_lower(mesh: Mesh, ends: _Ends) -> Array:
+    is_lower = mesh.left < ends.median
+    return jnp.concatenate([is_lower, jnp.ones_like(is_lower[:1]), jnp.zeros_like(is_lower[:1])])
+
+
+def _tails(law: "Law", x: Array, is_lower: Array) -> Array:
+    """The cdf, or above the median minus the sf."""
     cdf, sf = law.tails(x)
-    tail = jnp.where(left < median, cdf, -sf)[..., None].astype(x.dtype)
-    rises, raw = tail - tail[0], fn(lax.stop_gradient(x))
-    is_finite = jnp.isfinite(raw)
-    # Called again only where it is finite, so that no NaN reaches a gradient.
-    values = jnp.where(is_finite, fn(jnp.where(is_finite.all(-1), x, median)), 0)
-    changes, mass = values - values[0], rises[-1]
+    return jnp.where(is_lower, cdf, -sf).astype(x.dtype)
 
-    def by_rule(stride: int) -> Array:
-        weights = _rule(len(x[::stride]))[1].astype(x.dtype)
-        return (
-            changes[::stride] * jnp.tensordot(weights, rises[::stride], 1, precision="highest")
-        ).sum(0)
 
-    fine, size = by_rule(1), abs(values).max(0)
-    steps = abs(jnp.diff(values, axis=0))
-    noise = 8 * jnp.finfo(x.dtype).eps * (abs(tail).max(0) * steps.sum(0) + size * abs(mass))
-    if law.traits.sf_floor:
-        noise += 2 * law.traits.sf_floor * jnp.where(left < median, 0, 1)[..., None] * steps.sum(0)
-    error = jnp.maximum(abs(fine - by_rule(2)) - noise, 0)
-    is_narrow = (right - left <= 16 * spacing(jnp.maximum(abs(left), abs(right))))[..., None]
-    error = jnp.where(is_finite.all(0), jnp.where(is_narrow, 0, error), abs(mass) * (1 + size))
-    is_step = (steps.max(0) > 0.99 * steps.sum(0)) & (abs(tail).max(0) > 1e-6) & (mass > 0)
-    value = values[0] * mass + fine
-    return _Cells(
-        left,
-        right,
-        value,
-        abs(values).mean(0) * abs(mass),
-        error,
-        jnp.where(is_step, steps.max(0), 0),
+def _fall_short(_: Array, moving: _Moving) -> Array:
+    """Minus the integral on the frozen mesh, whose cells move with the bounds and with fn's breaks.
+
+    The outermost edges keep their distance from a bound, which carries a point mass there along.
+    """
+    law, (x, _, scale), ends = moving.dist._as_law(), moving.probed, moving.ends
+    bounds = _bounds(law, x.dtype)
+    at_ends = jnp.where(ends.is_bounded, bounds - lax.stop_gradient(bounds), 0)
+    shifts, zero = edge_shifts(moving.fn, moving.in_mesh())
+    is_end = [moving.edges == end for end in ends.ladders[_RUNGS - 1]]
+    shifts = jnp.where(is_end[0], at_ends[0], jnp.where(is_end[1], at_ends[1], shifts))
+    x = jnp.concatenate([carried(x[:, :-2], shifts), x[:, -2:] + at_ends], 1)
+    x = jnp.where(moving.is_used, x, lax.stop_gradient(x))
+    tails, values = jnp.where(moving.is_used, _tails(law, x, moving.is_lower), 0), moving.fn(x)
+    beyond = _beyond(law, ends, tails[:, -2:], values[:, -2:], scale)
+    body = in_cells(tails[:, :-2], values[:, :-2])[0].sum(0)
+    return -(body + beyond.value + zero[..., None])
+
+
+def _one_unless_refused(value: Array, moving: _Moving) -> Array:
+    """A first derivative is only divided by this, so the guard in it acts on the second."""
+    return with_guards(jnp.ones_like(value), [second_guard(moving.fn, moving.in_mesh())], 1)
+
+
+def _beyond(law: "Law", ends: _Ends, tails: Array, values: Array, scale: Array) -> Integral:
+    """Past each end of the mesh: fn there times the tail T, and the integral of T dfn.
+
+    If T and the changes of fn are powers of the distance, they are geometric along the ladder.
+    That covers a constant plus a power, and a logarithm.
+    """
+    tails, last = abs(tails[1:_RUNGS, ..., None]), values[_RUNGS - 1]
+    if _may_have_atoms(law):
+        is_atom = ends.is_bounded[..., None] & (tails[2] > 0.99 * tails[1])
+        last = jnp.where(is_atom, values[_RUNGS], last)
+        values = jnp.where(is_atom, 0, values)
+    changes = jnp.diff(values[:_RUNGS], axis=0)
+    is_live = abs(changes[2]) > 64 * jnp.finfo(last.dtype).eps * abs(last)
+    # The slope of an exponential at the end of a step, from its change over the step.
+    sizes = log_of_tiny(jnp.where(is_live & (changes != 0), abs(changes), 1))
+    growth = jnp.clip(sizes[2] - sizes[1], -20, 20)
+    is_flat = abs(growth) < 1e-3
+    steep = jnp.where(is_flat, 1, growth)
+    slopes = changes * jnp.where(is_flat, 1 + 0.5 * growth, steep / -jnp.expm1(-steep))
+    rest = Integral.of_tail(jnp.where(is_live, slopes, 0), tails, scale)
+
+    # Where fn is huge it has overflowed. Otherwise it is not defined for some of the mass.
+    is_undefined = ends.is_cut_short[..., None] & (abs(last) < HUGE)
+    doubt = jnp.where(is_undefined, tails[2] * (scale + abs(last)), 0)
+    # A bound may stop what would diverge without it.
+    is_stopped = ~ends.is_bounded & jnp.isfinite(_bounds(law, last.dtype))
+    is_stopped = is_stopped[..., None] & jnp.isinf(rest.value)
+    doubt = jnp.where(is_stopped | jnp.isnan(changes).any(0), jnp.inf, doubt)
+    rest = Integral(jnp.where(is_stopped, 0, rest.value), rest.doubt + doubt, rest.scale)
+    return Integral.of_terms(last, tails[2]).plus(
+        jax.tree.map(lambda part: part[0] + part[1], rest)
     )
 
 
-def _first_edges(law: "Law", fn: Integrand) -> tuple[Array, Array]:
-    """Quantiles as far out as fn stays finite, and the last four on each side, outwards."""
-    batch, traits = law.dist.batch_shape, law.traits
-    dtype = working_dtype(traits.float_dtype)
-    deepest = np.array([900.0 if dtype == np.float64 else 116.0] * 2)
-    if traits.sf_floor:
-        deepest[1] = -math.log2(16 * traits.sf_floor)
-    outer = np.round(7 + (deepest - 7) * np.linspace(0, 1, _OUTER_EDGES)[:, None] ** 1.5)
-    depths = np.concatenate([np.tile(_INNER_DEPTHS[:, None], 2), outer, [[np.inf, np.inf]]])
-    nearer = (2.0**-depths).astype(dtype).reshape(depths.shape + (1,) * len(batch))
-    is_lower = jnp.array([True, False]).reshape((2,) + (1,) * len(batch))
-    tails = (
-        jnp.broadcast_to(tail, depths.shape + batch) for tail in sided(is_lower, nearer, 1 - nearer)
-    )
-    x = law.invert(*tails).astype(dtype)
-    x = x.at[0, 1].set(x[0, 0])
-    is_sound = jnp.isfinite(x) & (abs(fn(x)) < 1e-3 * jnp.finfo(dtype).max).all(-1)
-    # An edge that is not sound falls back on the one before it.
-    index = lax.broadcasted_iota(np.int32, x.shape, 0)
-    x = jnp.take_along_axis(x, lax.cummax(jnp.where(is_sound, index, 0), 0), 0)
-    rank = jnp.cumsum(x != jnp.roll(x, 1, 0).at[0].set(x[0]), 0)
-    wanted = rank[-1] + np.arange(-3, 1).reshape((4,) + (1,) * (x.ndim - 1))
-    outermost = jnp.take_along_axis(x, (rank[:, None] < wanted).sum(0), 0)
-    return jnp.concatenate([x[:0:-1, 0], x[:, 1]]), outermost
-
-
-def _refined(law: "Law", fn: Integrand, edges: Array, median: Array) -> _Cells:
-    """Pairs of first cells enter unjudged, and each round splits the worst cells."""
-    first, outputs = len(edges) // 2, jax.eval_shape(fn, median).shape
-    padding = [(0, _CAPACITY - first)] + [(0, 0)] * median.ndim
-    left, right = (jnp.pad(part, padding, mode="edge") for part in (edges[:-1:2], edges[2::2]))
-    left = left.at[first:].set(right[first:])
-    nothing = jnp.zeros((_CAPACITY, *outputs), edges.dtype)
-    tolerance = default_tolerance(edges.dtype) / 16
-    slots = lax.broadcasted_iota(np.int32, (_SPLITS, *median.shape), 0)
-
-    def urgency(cells: _Cells) -> Array:
-        threat = cells.error / jnp.maximum(cells.scale.sum(0), jnp.finfo(edges.dtype).tiny)
-        return jnp.where(_middle(cells.left, cells.right) > cells.left, threat.max(-1), 0)
-
-    def split(count: Array, cells: _Cells) -> _Cells:
-        is_first = count < first // _SPLITS
-        worst = jnp.moveaxis(lax.top_k(jnp.moveaxis(urgency(cells), 0, -1), _SPLITS)[1], -1, 0)
-        chosen = jnp.where(is_first, count * _SPLITS + slots, worst)
-        left, right = (jnp.take_along_axis(end, chosen, 0) for end in (cells.left, cells.right))
-        given = jnp.take_along_axis(edges, jnp.minimum(2 * chosen + 1, len(edges) - 1), 0)
-        cut = jnp.where(is_first, given, _middle(left, right))
-        children = _assess(
-            law, fn, jnp.concatenate([left, cut]), jnp.concatenate([cut, right]), median
-        )
-        places = jnp.concatenate([chosen, first + count * _SPLITS + slots])
-
-        def store(old: Array, new: Array) -> Array:
-            index = jnp.broadcast_to(
-                places.reshape(places.shape + (1,) * (new.ndim - places.ndim)), new.shape
-            )
-            return jnp.put_along_axis(old, index, new, 0, inplace=False)
-
-        return jax.tree.map(store, cells, children)
-
-    def is_unfinished(state: tuple[_Cells, Array]) -> Array:
-        return (urgency(state[0]) > tolerance).any() | (state[1] < first // _SPLITS)
-
-    start = _Cells(left, right, nothing, nothing, nothing, nothing), jnp.int32(0)
-    rounds = (_CAPACITY - first) // _SPLITS
-    return bounded_while(
-        is_unfinished, lambda i, state: (split(i, state[0]), i + 1), start, rounds
-    )[0]
-
-
-def _middle(left: Array, right: Array) -> Array:
-    """Geometric across orders of magnitude. It is `left` where no float lies between."""
-    small, large = jnp.minimum(abs(left), abs(right)), jnp.maximum(abs(left), abs(right))
-    is_spread = ((left > 0) | (right < 0)) & (large > 8 * small)
-    middle = jnp.where(
-        is_spread, jnp.sign(left) * jnp.sqrt(small) * jnp.sqrt(large), 0.5 * left + 0.5 * right
-    )
-    return jnp.where((middle > left) & (middle < right), middle, left)
-
-
-def _following_ends(dist: Any, x: Array) -> Array:
-    """Points on an end of the support move with it, which carries a point mass there along."""
-    low, high = dist.support
-    return jnp.where(x == low, low, jnp.where(x == high, high, x)).astype(x.dtype)
-
-
-def _moving(parameters: tuple[Any, Integrand, Array, Array, Array]) -> Array:
-    dist, fn, left, right, median = parameters
-
-    @jax.checkpoint
-    def part(left: Array, right: Array) -> Array:
-        ends = (_following_ends(dist, end) for end in (left, right))
-        return _assess(dist._as_law(), fn, next(ends), next(ends), median).value.sum(0)
-
-    def add_block(total: Array, block: tuple[Array, Array]) -> Array:
-        return total + only_if(block[0] < block[1], lambda: part(*block), jnp.zeros_like(total))
-
-    blocks = [end.reshape((-1, 4 * _SPLITS, *median.shape)) for end in (left, right)]
-    return fold(add_block, jnp.zeros(jax.eval_shape(fn, median).shape, left.dtype), blocks)
-
-
-def _beyond(law: "Law", fn: Integrand, outermost: Array, scale: Array) -> Integral:
-    """Past the last edge: fn there times the tail T, and the integral of T dfn over -log T."""
-    x = _following_ends(law.dist, outermost)
-    (cdf, sf), values = law.tails(x), fn(x)
-    tails = jnp.stack([cdf[:, 0], sf[:, 1]], 1)[..., None].astype(x.dtype)
-    is_open = (tails[3] > 0) & (jnp.diff(tails, axis=0) < 0).all(0)
-    # Too few floats may lie between the median and a finite end to show what fn does there.
-    ends = jnp.stack([jnp.broadcast_to(end, x.shape[2:]) for end in law.dist.support])
-    is_short = (x[3] != ends)[..., None]
-    is_unseen = ~is_open & is_short & jnp.isfinite(ends)[..., None]
-    is_open &= is_short
-    is_open &= abs(values[3] - values[2]) * tails[3] > jnp.finfo(x.dtype).eps ** 2 * scale
-    spare = np.exp(-np.arange(4.0)).astype(x.dtype).reshape((4,) + (1,) * is_open.ndim)
-    depths = -log_of_tiny(jnp.where(is_open, tails, spare))
-    steps, changes = jnp.diff(depths, axis=0), jnp.where(is_open, jnp.diff(values, axis=0), 0)
-    # The slope of an exponential at the end of a step, from its mean slope over the step.
-    slopes = changes / steps
-    is_steady = jnp.sign(slopes[1]) * slopes[2] > 0
-    logs = log_of_tiny(jnp.where(is_steady, abs(slopes[1:]), 1))
-    growth = 2 * (logs[1] - logs[0]) / (steps[1] + steps[2])
-    for _ in range(3):  # uneven steps make that first guess a little wrong
-        factors = _end_over_mean(growth * steps)
-        growth = (logs[1] - logs[0] + jnp.log(factors[2] / factors[1])) / steps[2]
-    at_ends = slopes * _end_over_mean(growth * steps)
-    rest = remainder(depths[1:], at_ends * jnp.exp(-depths[1:]), scale)
-    rest = rest._replace(
-        doubt=rest.doubt + jnp.where(is_unseen, tails[3] * (1 + abs(values[3])), 0)
-    )
-    return Integral.of_terms(values[3], tails[3]).plus(jax.tree.map(lambda part: part.sum(0), rest))
-
-
-def _end_over_mean(rise: Array) -> Array:
-    """For an exponential that grows by exp(rise) over a step."""
-    is_flat = abs(rise) < 1e-3
-    safe = jnp.where(is_flat, 1, jnp.clip(rise, -20, 20))
-    return jnp.where(is_flat, 1 + 0.5 * rise, safe / -jnp.expm1(-safe))
+def _bounds(law: "Law", dtype: Any) -> Array:
+    ends = [jnp.broadcast_to(end, law.dist.batch_shape) for end in law.dist.support]
+    return jnp.stack(ends).astype(dtype)

@@ -19,11 +19,10 @@ from jaxsample._jax.arguments import (
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import at_once_if_known
 from jaxsample._numerics.floats import floor_to, neighbour
+from jaxsample._numerics.integral import Integral, Integrand
 from jaxsample._numerics.quadrature import log_count_tails_past_underflow, log_tails_past_underflow
-from jaxsample._numerics.remainder import Integral
 from jaxsample.distributions.base.blind_spots import where_density_jumps
 from jaxsample.distributions.base.expect import by_quadrature_or_sum, entropy_by_expect
-from jaxsample.distributions.base.integration import Integrand
 
 if TYPE_CHECKING:
     from jaxsample.distributions.base.distribution import Distribution

@@ -6,6 +6,7 @@ past the far quantiles are skipped.
 """
 
 import functools
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -17,8 +18,7 @@ from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.gradients import with_derivative_of
 from jaxsample._jax.loops import fold, only_if
 from jaxsample._numerics.floats import as_real
-from jaxsample._numerics.remainder import Integral, remainder
-from jaxsample.distributions.base.integration import Integrand
+from jaxsample._numerics.integral import Integral, Integrand
 
 if TYPE_CHECKING:
     from jaxsample.distributions.base.law import Law
@@ -88,8 +88,8 @@ def summed(law: "Law", fn: Integrand) -> Integral:
         counts > 8
     )
     values, masses = terms_at(distances, is_cut_short)
-    reach = (distances.astype(dtype) + 1)[..., None]
-    rest = remainder(jnp.log(reach), values * masses * reach, body.scale)
+    octave = math.log(2) * (distances.astype(dtype) + 1)[..., None]
+    rest = Integral.of_tail(values, masses * octave, body.scale)
     total = body.times(1 / mass).plus(jax.tree.map(lambda part: part.sum(0), rest))
     # The counts stop at the end of their dtype, and only a thin tail can be extrapolated.
     is_lost = (last == np.iinfo(dist.dtype).max)[..., None] & (mass < 1 - _MOST_BEYOND)

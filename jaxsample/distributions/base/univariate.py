@@ -22,12 +22,11 @@ from jaxsample._jax.guards import with_guards
 from jaxsample._jax.settings import promoting
 from jaxsample._numerics.elementary import log_complementary, safe_log
 from jaxsample._numerics.floats import as_real
-from jaxsample._numerics.remainder import Integral
+from jaxsample._numerics.integral import Integral, Integrand
 from jaxsample.distributions.base.blind_spots import crossing_guard
 from jaxsample.distributions.base.builtin import Builtin, BuiltinLaw, evaluate, summarise
-from jaxsample.distributions.base.expect import by_quadrature_or_sum, moments
+from jaxsample.distributions.base.expect import by_quadrature_or_sum, moment
 from jaxsample.distributions.base.extension import DiscreteExtension, Extension, PointMass
-from jaxsample.distributions.base.integration import Integrand
 from jaxsample.distributions.base.law import Law, Tails, Traits, law_of
 from jaxsample.distributions.base.many_draws import draw_many
 
@@ -97,10 +96,10 @@ class Univariate(Builtin):
         return by_quadrature_or_sum(law_of(self), fn)
 
     def _mean(self) -> Array:
-        return moments(self)[0]
+        return moment(self, 1)
 
     def _variance(self) -> Array:
-        return moments(self)[1]
+        return moment(self, 2)
 
     def _edges(self) -> list[Array]:
         return Law.edges(law_of(self))

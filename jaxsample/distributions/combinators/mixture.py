@@ -20,11 +20,10 @@ from jaxsample._jax.refusal import refuse_weights
 from jaxsample._jax.settings import promoting
 from jaxsample._numerics.elementary import complementary, less_itself, safe_log, sided
 from jaxsample._numerics.floats import as_real, floor_to
+from jaxsample._numerics.integral import Integral, Integrand
 from jaxsample._numerics.lookups import lookup
-from jaxsample._numerics.remainder import Integral
 from jaxsample.distributions.base.builtin import Builtin, with_batch_rank
 from jaxsample.distributions.base.distribution import Distribution, as_distribution
-from jaxsample.distributions.base.integration import Integrand
 from jaxsample.distributions.base.law import Law, Tails, Traits, law_of, traits_of
 from jaxsample.distributions.base.numerical import moving_at_tails, search_tails, solve_tails
 from jaxsample.distributions.base.univariate import Univariate, UnivariateLaw

@@ -12,10 +12,9 @@ from jax.tree_util import Partial
 from jaxsample._bits.uniforms import child_key
 from jaxsample._jax.arguments import Shape, known_size
 from jaxsample._jax.staging import Staged
-from jaxsample._numerics.remainder import Integral
+from jaxsample._numerics.integral import Integral, Integrand
 from jaxsample.distributions.base.builtin import Builtin, parts_of
 from jaxsample.distributions.base.distribution import Distribution
-from jaxsample.distributions.base.integration import Integrand
 from jaxsample.distributions.base.law import law_of
 from jaxsample.distributions.combinators.parts import expect_in_batch
 

@@ -14,10 +14,9 @@ from jaxsample._jax.failure import all_of
 from jaxsample._jax.loops import fold, only_if
 from jaxsample._jax.refusal import refuse_gradient
 from jaxsample._numerics.floats import neighbour
-from jaxsample._numerics.remainder import Integral
+from jaxsample._numerics.integral import Integral, Integrand
 from jaxsample.distributions.base.builtin import parts_of, stored_guards
 from jaxsample.distributions.base.distribution import Distribution
-from jaxsample.distributions.base.integration import Integrand
 from jaxsample.distributions.base.law import Law, law_of, traits_of
 from jaxsample.distributions.base.univariate import Univariate, UnivariateLaw
 from jaxsample.distributions.families.multivariate_normal import MultivariateNormal

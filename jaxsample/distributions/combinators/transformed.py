@@ -19,12 +19,11 @@ from jaxsample._jax.forward_mode import push_forward
 from jaxsample._jax.staging import Staged, example, stage
 from jaxsample._numerics.elementary import sided
 from jaxsample._numerics.floats import spacing
+from jaxsample._numerics.integral import Integral, Integrand
 from jaxsample._numerics.quadrature import gauss_legendre, weighted_sum
-from jaxsample._numerics.remainder import Integral
 from jaxsample.distributions.base.builtin import evaluate
 from jaxsample.distributions.base.distribution import Distribution, as_distribution
-from jaxsample.distributions.base.expect import median_of, moments_about
-from jaxsample.distributions.base.integration import Integrand
+from jaxsample.distributions.base.expect import median_of, moment_about
 from jaxsample.distributions.base.law import Tails, Traits, law_of, traits_of
 from jaxsample.distributions.base.seal import is_sealed
 from jaxsample.distributions.base.univariate import Univariate
@@ -178,22 +177,22 @@ class Transformed(Univariate):
         y, log_volume = _with_log_volume(self._forward, x, len(self.dist.event_shape))
         return y, log_prob - log_volume
 
-    def _moments(self) -> tuple[Array, Array]:
+    def _moment(self, order: int) -> Array:
         self._univariate("mean or variance")
         median = median_of(self.dist)
         rise = Partial(_rise, self._forward, median)
-        return moments_about(self._image(median), law_of(self.dist), rise)
+        return moment_about(self._image(median), law_of(self.dist), rise, order)
 
     def _mean(self) -> Array:
-        return self._moments()[0]
+        return self._moment(1)
 
     def _variance(self) -> Array:
-        return self._moments()[1]
+        return self._moment(2)
 
     def _entropy(self) -> Array:
         self._univariate("entropy")
         stretch = law_of(self.dist).expect(Partial(_log_stretch, self._forward))
-        return law_of(self.dist).entropy() + stretch.settled()[..., 0]
+        return law_of(self.dist).entropy() + stretch.in_nats()
 
     def _expect(self, fn: Integrand) -> Integral:
         return law_of(self.dist).expect(Partial(_after_map, self._forward, fn))

@@ -32,12 +32,11 @@ from jaxsample._jax.settings import promoting
 from jaxsample._jax.whole import Whole, dtype_of, packed, unpacked
 from jaxsample._numerics.elementary import clip, safe_log
 from jaxsample._numerics.floats import floor_to, neighbour
-from jaxsample._numerics.remainder import Integral
+from jaxsample._numerics.integral import Integral, Integrand
 from jaxsample.distributions.base.blind_spots import atom_guards
 from jaxsample.distributions.base.builtin import with_batch_rank
 from jaxsample.distributions.base.distribution import Distribution, as_distribution
 from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.integration import Integrand
 from jaxsample.distributions.base.law import Law, Tails, Traits, law_of, traits_of
 from jaxsample.distributions.base.univariate import Univariate, UnivariateLaw
 from jaxsample.distributions.combinators.parts import (

@@ -24,6 +24,7 @@ from jaxsample._jax.conditions import FINITE, Condition, enforce
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.whole import Whole, dtype_of, packed, unpacked
 from jaxsample._numerics.elementary import safe_log, weighted_log_ratio
+from jaxsample._numerics.integral import Integral, Integrand
 from jaxsample._numerics.lookups import (
     count_leading,
     locate_tails,
@@ -31,8 +32,6 @@ from jaxsample._numerics.lookups import (
     running_shares,
 )
 from jaxsample._numerics.quadrature import weighted_moments
-from jaxsample._numerics.remainder import Integral
-from jaxsample.distributions.base.integration import Integrand
 from jaxsample.distributions.base.law import Tails, Traits
 from jaxsample.distributions.base.univariate import Discrete
 

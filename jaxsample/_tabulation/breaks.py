@@ -1,0 +1,176 @@
+"""Move the cells of an integral with the jumps and kinks of its function.
+
+Autodiff sees both sides of a break, but not that the border between them moves. So a cell with one
+is carried along with it, and its two neighbours stretch. Seen from the cells no break moves, and
+autodiff is right. A jump moves as the comparison that makes it does. A kink moves so that its two
+sides keep meeting, which the values alone show.
+
+Arrays have the axes (probe, cell, *batch), and values of the function one more for its outputs.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample._jax.gradients import implicit, with_derivative_of
+from jaxsample._jax.guards import guard, probe_slopes
+from jaxsample._jax.loops import only_if
+from jaxsample._jax.staging import stage
+from jaxsample._jax.switches import has_switches
+from jaxsample._numerics.floats import spacing
+from jaxsample._numerics.integral import Integrand
+from jaxsample._numerics.jumps import Jumps, follow_switches
+from jaxsample._numerics.reductions import reduce_together
+from jaxsample._tabulation.mesh import probe_coordinates
+from jaxsample._tabulation.stieltjes import misfit
+
+_LOST = (
+    "expect: fn has a jump, a kink or a pole that moves with what is being differentiated, and it "
+    "cannot be followed: no comparison makes the jump, as with a search or a loop, or several lie "
+    "too close together. Write each with jnp.where on a comparison, in an expect of its own."
+)
+_MIDDLE = 8  # a probe well inside its cell
+_LEAST_JUMP = 1e-3  # relative; a smaller step of no known cause is taken for rounding
+_ROUGHEST = 1e-2  # of its mean size: the most that a derivative may be off a polynomial, summed
+
+
+class Probed(NamedTuple):
+    """A finished mesh."""
+
+    x: Array  # in a cell that is not in use, a point where the function is smooth
+    tails: Array  # the nearer one at each probe; 0 in a cell that is not in use
+    scale: Array  # E |fn| of each output
+
+
+def carried(x: Array, shifts: Array) -> Array:
+    """The probes `x`, when the edges of their cells move by `shifts`."""
+    t = np.append(probe_coordinates(x.dtype), 1)[: len(x)].astype(x.dtype)
+    t = t.reshape((-1,) + (1,) * shifts.ndim)
+    return x + (shifts[:-1] * (1 - t) + shifts[1:] * t)
+
+
+def edge_shifts(fn: Integrand, probed: Probed) -> tuple[Array, Array]:
+    """Zeros with the derivatives of the edges, and a guard on the integral's first derivative."""
+    zeros = jnp.zeros((probed.x.shape[1] + 2, *probed.x.shape[2:]), probed.x.dtype)
+    zeros = with_derivative_of(_shifts_and_guard, zeros, (fn, probed))
+    return zeros[:-1], zeros[-1]
+
+
+def second_guard(fn: Integrand, probed: Probed) -> Array:
+    """A guard for second derivatives, which every moving kink must have been followed for."""
+    return guard(_is_smooth_when_carried, (fn, probed), _LOST, probed.x.shape[2:])
+
+
+class _Breaks(NamedTuple):
+    """For each cell, two probes around the place where it is least smooth, and what is there."""
+
+    jumps: Jumps
+    turn: Array  # the change in slope between them, if there is a kink; else 0
+    strength: Array  # 0 without a break
+
+
+def _blend(fn: Integrand, scale: Array, x: Array) -> Array:
+    """All outputs as one. With irrational weights, no two breaks cancel."""
+    weights = (1 + np.arange(scale.shape[-1]) * 0.618034 % 1).astype(x.dtype)
+    return (fn(x) * (weights / jnp.where(scale > 1e-30, scale, 1))).sum(-1)
+
+
+def _find(fn: Integrand, probed: Probed) -> _Breaks:
+    x, eps = probed.x, jnp.finfo(probed.x.dtype).eps
+    values, slopes = jax.jvp(partial(_blend, fn, probed.scale), (x,), (jnp.ones_like(x),))
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+    # A stretch spans two gaps, since at the very point of a kink JAX may give half of its turn.
+    width, turn = x[2:] - x[:-2], slopes[2:] - slopes[:-2]
+    size, steepness = (jnp.maximum(abs(part[2:]), abs(part[:-2])) for part in (values, slopes))
+    step = values[2:] - values[:-2] - width * (0.5 * slopes[2:] + 0.5 * slopes[:-2])
+    step = jnp.maximum(abs(step) - 16 * eps * size - 4 * spacing(x[2:]) * steepness, 0)
+    strength = jnp.where(width > 0, step / width + abs(turn), 0)
+    columns = jnp.stack([strength, x[:-2], x[2:], turn, step, size, steepness])
+    chosen = jnp.take_along_axis(columns, jnp.argmax(strength, 0)[None, None], 1)[:, 0]
+    strength, before, after, turn, step, size, steepness = chosen
+    changes = (abs(jnp.diff(part, axis=0)) for part in (values, slopes))
+    all_steps, all_turns = reduce_together(0, sums=list(changes))
+
+    is_jump = step > (after - before) * abs(turn)
+    is_major = is_jump & (2 * step > all_steps) & (step > _LEAST_JUMP * size)
+    is_major &= step * probed.tails[0] > 1e-6
+    # A smooth slope makes at most 0.41 of its change on one stretch, unless it is very steep.
+    is_kink = ~is_major & (abs(turn) > jnp.maximum(0.45 * all_turns, 1e-3 * steepness))
+    jumps = Jumps(before, after, is_jump, is_major)
+    return _Breaks(jumps, jnp.where(is_kink, turn, 0), jnp.where(is_jump | is_kink, strength, 0))
+
+
+def _mismatch(shift: Array, parameters: tuple[Integrand, Probed, _Breaks]) -> Array:
+    """Between the two sides of each kink, which are continued by the `shift`."""
+    fn, probed, (jumps, turn, _) = parameters
+    sides = jnp.where(turn != 0, jnp.stack(jumps[:2]) + shift, probed.x[_MIDDLE])
+    before, after = _blend(fn, probed.scale, sides)
+    return jnp.where(turn != 0, after - before, shift)
+
+
+def _of_cells(fn: Integrand, probed: Probed, breaks: _Breaks) -> tuple[Array, Array]:
+    """The shift of each cell's break, and a guard on the jumps."""
+    still = jnp.zeros_like(breaks.turn)
+    shifts = implicit(_mismatch, still, (fn, probed, breaks))
+    staged = stage("fn", partial(_blend, fn, probed.scale), still[0], alongside=probed)
+    if not has_switches(staged):
+        return shifts, still[0]
+    is_followed, of_switches, zero = follow_switches(staged, breaks.jumps, False, _LOST)
+    return jnp.where(is_followed, of_switches, shifts), zero.astype(still.dtype)
+
+
+def _follow(fn: Integrand, probed: Probed, breaks: _Breaks) -> tuple[Array, Array]:
+    """Each edge goes with the stronger of the breaks beside it."""
+    shifts, zero = _of_cells(fn, probed, breaks)
+    padding = [(1, 1)] + [(0, 0)] * zero.ndim
+    strength, shifts = jnp.pad(breaks.strength, padding), jnp.pad(shifts, padding)
+    return jnp.where(strength[:-1] > strength[1:], shifts[:-1], shifts[1:]), zero
+
+
+def _shifts_and_guard(parameters: tuple[Integrand, Probed]) -> Array:
+    breaks = _find(*lax.stop_gradient(parameters))
+    shifts, zero = _follow(*parameters, breaks)
+    zero += guard(_is_resolved, (*parameters, breaks), _LOST, zero.shape)
+    return jnp.concatenate([shifts, zero[None]])
+
+
+def _is_resolved(parameters: tuple[Integrand, Probed, _Breaks], moving: Sequence[int]) -> Array:
+    """Whether no two jumps pull at one edge, and the rule can integrate the other cells' slopes."""
+    _, probed, breaks = parameters
+    changes = probe_slopes(lambda p: p[0](probed.x), parameters, moving)
+    masses, is_major = abs(probed.tails[-1] - probed.tails[0]), breaks.jumps.is_major
+    is_polynomial = _is_polynomial(changes, probed, jnp.where(breaks.strength > 0, 0, masses))
+
+    def pull_alike() -> Array:
+        speeds = probe_slopes(lambda p: _of_cells(p[0], probed, breaks)[0], parameters, moving)
+        left, right = speeds[:, :-1], speeds[:, 1:]
+        is_apart = abs(left - right) > 1e-3 * abs(left + right)
+        return ~(is_apart & is_crowded).any((0, 1))
+
+    is_crowded = is_major[:-1] & is_major[1:]
+    return is_polynomial & only_if(is_crowded, pull_alike, jnp.ones_like(is_polynomial))
+
+
+def _is_smooth_when_carried(parameters: tuple[Integrand, Probed], moving: Sequence[int]) -> Array:
+    """A kink that is left behind shows as a jump in the derivative of the values."""
+    probed, breaks = parameters[1], _find(*parameters)
+
+    def at_probes(parameters: tuple[Integrand, Probed]) -> Array:
+        return parameters[0](carried(probed.x, _follow(*parameters, breaks)[0]))
+
+    changes = probe_slopes(at_probes, parameters, moving)
+    return _is_polynomial(changes, probed, jnp.where(breaks.jumps.is_found, 0, probed.tails[0]))
+
+
+def _is_polynomial(changes: Array, probed: Probed, weights: Array) -> Array:
+    """Whether the cells' weighted misfits are small, for each direction and output of `changes`."""
+    changes = jnp.moveaxis(jnp.where(jnp.isfinite(changes), changes, 0), 0, -1)
+    masses = abs(probed.tails[-1] - probed.tails[0])[..., None, None]
+    terms = [weights[..., None, None] * misfit(changes), masses * abs(changes[_MIDDLE])]
+    roughness, size = reduce_together(0, sums=terms)
+    return (roughness <= _ROUGHEST * size).all((-2, -1))

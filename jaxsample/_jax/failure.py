@@ -64,7 +64,7 @@ def require(
 
 
 def explained(compute: Callable[[], Array]) -> Array:
-    """`compute()`. An eager NaN is raised if a `require` inside the library's own `jit` says why."""
+    """`compute()`. An eager NaN is raised if a `require` inside our own `jit` says why."""
     result = compute()
     is_known = not is_traced(result) and result.is_fully_addressable
     if is_known and np.isnan(jax.device_get(result)).any():

@@ -64,14 +64,7 @@ def _implicit_jvp(
 ) -> tuple[Array, Array]:
     parameters = primals[1]
     x = _implicit(level, slope, *primals)  # so that this rule can be differentiated in turn
-    leaves, tree = jax.tree.flatten(parameters)
-    # Only what moves is differentiated: a zero tangent times an infinite partial would be NaN.
-    moving = moving_leaves(tangents[1])
-
-    def level_at(moved: dict[int, Array]) -> Array:
-        return level(x, jax.tree.unflatten(tree, [moved.get(i, p) for i, p in enumerate(leaves)]))
-
-    change = jax.jvp(level_at, ({i: leaves[i] for i in moving},), (moving,))[1]
+    change = jvp_of_leaves(partial(level, x), parameters, moving_leaves(tangents[1]))[1]
     if slope is None:
         steepness = jax.jvp(lambda x: level(x, parameters), (x,), (jnp.ones_like(x),))[1]
     else:
@@ -80,6 +73,16 @@ def _implicit_jvp(
 
 
 _implicit.defjvp(promoting(_implicit_jvp), symbolic_zeros=True)
+
+
+def jvp_of_leaves(function: Callable[[Any], Any], parameters: Any, moving: dict[int, Array]) -> Any:
+    """In the `moving` leaves alone: a zero tangent times an infinite partial would be NaN."""
+    leaves, tree = jax.tree.flatten(parameters)
+
+    def at(moved: dict[int, Array]) -> Any:
+        return function(jax.tree.unflatten(tree, [moved.get(i, p) for i, p in enumerate(leaves)]))
+
+    return jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
 
 
 def moving_leaves(tangents: Any) -> dict[int, Array]:

@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsample._jax.failure import require
-from jaxsample._jax.gradients import mapped_like, moving_leaves
+from jaxsample._jax.gradients import jvp_of_leaves, mapped_like, moving_leaves
 from jaxsample._jax.primitives import define_vmap
 from jaxsample._jax.settings import own_transfers, promoting
 
@@ -50,17 +50,11 @@ def probe_slopes(function: Callable[[Any], Any], parameters: Any, moving: Sequen
     Reverse mode never shows the true direction. If the derivative vanishes along an arbitrary
     one, it does so along all. The leaves are the first axis of the result.
     """
-    leaves, tree = jax.tree.flatten(parameters)
-    at = {i: leaves[i] for i in moving}
-
-    def at_moved(moved: dict[int, Array]) -> Array:
-        return function(
-            jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-        )
+    leaves = jax.tree.leaves(parameters)
 
     def along(chosen: Array) -> Array:
-        direction = {i: jnp.where(chosen == i, _arbitrary(leaf), 0) for i, leaf in at.items()}
-        return jax.jvp(at_moved, (at,), (direction,))[1]
+        direction = {i: jnp.where(chosen == i, _arbitrary(leaves[i]), 0) for i in moving}
+        return jvp_of_leaves(function, parameters, direction)[1]
 
     return jax.vmap(along)(jnp.asarray(moving))
 

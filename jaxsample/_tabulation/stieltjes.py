@@ -27,8 +27,6 @@ from jaxsample._tabulation.fitting import NODES
 from jaxsample._tabulation.mesh import Mesh, probe_coordinates
 from jaxsample._tabulation.rounds import MOST_PIECES, Round, bracket_break
 
-# The gap between probes at most, as a share of all mass. So any feature of this size is seen.
-FINEST_FEATURE = 1e-3
 _CELL_SHARE = 1 / 16  # of the tolerance, for the error of one cell
 # |fn| times the tail is at most E |fn| for a monotone fn, and far above it only at a pole.
 _AT_A_POLE = 256
@@ -94,16 +92,19 @@ def in_cells(tails: Array, values: Array) -> tuple[Array, Array]:
     return (tails[-1] - tails[0])[..., None] * middle + sum(terms), masses
 
 
-def judge(last: Round, tails: Array, values: Array, tail_noise: Array) -> Round:
-    """The next round, with the `Sums` of this one. `tail_noise` is each cell's absolute error."""
-    advance: Any = _judge
+def judge(last: Round, tails: Array, values: Array, tail_noise: Array, finest: float) -> Round:
+    """The next round, with the `Sums` of this one. `tail_noise` is each cell's absolute error.
+
+    No more than the `finest` share of all mass is to lie between two probes.
+    """
+    advance: Any = functools.partial(_judge, finest=finest)
     axes = Round(*[-1] * len(Round._fields))._replace(found=Sums(-2, -2, -2, -1))  # type: ignore
     for _ in range(tails.ndim - 2):
         advance = jax.vmap(advance, (-1, -1, -2, -1), axes)
     return advance(last._replace(found=None), tails, values, tail_noise)
 
 
-def _judge(last: Round, tails: Array, values: Array, tail_noise: Array) -> Round:
+def _judge(last: Round, tails: Array, values: Array, tail_noise: Array, finest: float) -> Round:
     mesh, dtype, eps = last.mesh, tails.dtype, jnp.finfo(tails.dtype).eps
     is_broken = ~jnp.isfinite(values)
     values = jnp.where(is_broken, 0, values)
@@ -146,7 +147,7 @@ def _judge(last: Round, tails: Array, values: Array, tail_noise: Array) -> Round
     doubt = unit * jnp.maximum(jnp.sqrt(squares), total / 16)
 
     overshoot = threats / (_CELL_SHARE * default_tolerance(dtype))
-    coarseness = (functools.reduce(jnp.maximum, abs(node_masses)) + of_tails / 4) / FINEST_FEATURE
+    coarseness = (functools.reduce(jnp.maximum, abs(node_masses)) + of_tails / 4) / finest
     is_wanted = can_split & ((overshoot > 1) | (coarseness > 1))
     pieces = jnp.maximum(1.2 * overshoot ** (1 / order_of(dtype)), coarseness)
     pieces = jnp.clip(jnp.ceil(jnp.fmin(pieces, width / float_gap)), 2, MOST_PIECES)
@@ -155,7 +156,7 @@ def _judge(last: Round, tails: Array, values: Array, tail_noise: Array) -> Round
     series = jnp.where(is_of_fn & (overshoot > 1)[:, None], values, tails[..., None])
     series = jnp.take_along_axis(series, worst[None], -1)[..., 0]
     series = jnp.where(mesh.frame().is_rising(), series, series[::-1])
-    is_misfit = is_wanted & ((overshoot > 1) | (of_tails > FINEST_FEATURE / 8))
+    is_misfit = is_wanted & ((overshoot > 1) | (of_tails > finest / 8))
     nothing = jnp.zeros_like(threats)
     needs = Needs(
         jnp.where(is_wanted, THREAT, NO_REASON).astype(dtype),

@@ -123,7 +123,7 @@ def _by_expect(p: Distribution, q: Distribution, batch: Shape) -> Array:
         )
     if traits_of(p).is_discrete != traits_of(q).is_discrete:
         return jnp.full(batch, jnp.inf)
-    integral = expect_in_batch(p, Partial(_log_ratio, p, q), batch)
+    integral = expect_in_batch(p, Partial(_log_ratio, p, q), batch, is_smooth=_is_plain(p, q))
     divergence = jnp.where(jnp.isinf(integral.value[..., 0]), jnp.inf, integral.in_nats())
     is_lacking = (integral.value[..., 1:] > 1e-30).any(-1)
     # Mass beyond an end of q may be too small for the integral to show.
@@ -143,15 +143,21 @@ def _are_angles(p: Distribution, q: Distribution) -> bool:
     return has_angles(p) or has_angles(q)
 
 
+def _is_plain(p: Distribution, q: Distribution) -> bool:
+    """Whether q is a continuous family without gaps, and is compared on the line."""
+    is_family = isinstance(q, Builtin) and not parts_of(q) and not traits_of(q).is_discrete
+    return is_family and not may_have_valleys(q) and not _are_angles(p, q)
+
+
 def _log_ratio(p: Distribution, q: Distribution, x: Array) -> Array:
     """log(p / q), and then, if q can have a gap, whether it lacks a point that p has."""
     logs = (log_prob_on_circle(d, x) if _are_angles(p, q) else d.log_prob(x) for d in (p, q))
     own, other = jnp.broadcast_arrays(*logs)
-    is_anywhere = traits_of(q).is_discrete or _are_angles(p, q)
     # Where p has no density, as in a gap, the ratio does not count.
     ratio = jnp.where(own == -jnp.inf, 0, own - other)
-    if isinstance(q, Builtin) and not (is_anywhere or may_have_valleys(q) or parts_of(q)):
+    if _is_plain(p, q):
         return ratio[..., None]  # inside its support, a log density of -inf is an overflow
     low, high = lax.stop_gradient(q.support)
+    is_anywhere = traits_of(q).is_discrete or _are_angles(p, q)
     is_lacking = (own > -jnp.inf) & (other == -jnp.inf) & (is_anywhere | ((x > low) & (x < high)))
     return jnp.stack([jnp.where(is_lacking, 0, ratio), is_lacking.astype(ratio.dtype)], -1)

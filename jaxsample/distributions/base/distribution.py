@@ -88,12 +88,12 @@ class Distribution(Pytree):
 
     @property
     def mean(self) -> Array:
-        """E[X]: infinite where it diverges, NaN where it is undefined, and a failure if in doubt."""
+        """E[X]: inf where it diverges, NaN where undefined, and a failure where in doubt."""
         return explained(lambda: _moment(self._univariate("mean"), 1))
 
     @property
     def variance(self) -> Array:
-        """Var[X]: infinite where it diverges, NaN where it is undefined, and a failure if in doubt."""
+        """Var[X]: inf where it diverges, NaN where undefined, and a failure where in doubt."""
         return explained(lambda: _moment(self._univariate("variance"), 2))
 
     def sample(self, key: Array, shape: ShapeLike = ()) -> Array:

@@ -94,7 +94,8 @@ def _expect(dist: Any, fn: Staged, is_paired: bool) -> tuple[Any, Report]:
     integrand = Partial(
         partial(_values, rank=rank, dtype=working_dtype(wide.traits.float_dtype)), fn
     )
-    integral, is_valid = wide.expect(integrand), jnp.broadcast_to(law.is_valid(), batch)[..., None]
+    integral = wide.expect(integrand, is_smooth=False)
+    is_valid = jnp.broadcast_to(law.is_valid(), batch)[..., None]
     checks = {"finite": jnp.isfinite(integral.value), "accurate": integral.is_accurate()}
     values = mark_failed(integral.value, all_of([is_valid, *checks.values()])).astype(dtype)
     leaves, tree = jax.tree.flatten(fn.result)
@@ -107,11 +108,11 @@ def _expect(dist: Any, fn: Staged, is_paired: bool) -> tuple[Any, Report]:
     return result, Report(checks, {"share": integral.doubt / integral.scale})
 
 
-def by_quadrature_or_sum(law: "Law", fn: Integrand) -> Integral:
+def by_quadrature_or_sum(law: "Law", fn: Integrand, is_smooth: bool) -> Integral:
     """The usual `Law.expect`."""
     if not jnp.issubdtype(law.dist.dtype, jnp.floating):
         return summed(law, fn)
-    integral = integrate(law, fn)
+    integral = integrate(law, fn, is_smooth)
     return integral._replace(value=with_guards(integral.value, atom_guards(law.dist), 1))
 
 
@@ -135,7 +136,9 @@ def moment_about(centre: Array, law: "Law", offset: Any, order: int) -> Array:
     """The `moment` of centre + offset(X). `offset` is a function and a pytree."""
     dtype = working_dtype(law.traits.float_dtype)
     # A mean leaves out the square, whose overflow would cut its tails short.
-    integral = law.expect(Partial(partial(_powers, order=order, dtype=dtype), offset))
+    integral = law.expect(
+        Partial(partial(_powers, order=order, dtype=dtype), offset), is_smooth=True
+    )
     # An offset is only as fine as the floats at the centre, however small it is.
     blur = 4 * spacing(lax.stop_gradient(centre).astype(integral.value.dtype))
     rounding = jnp.stack([blur, 2 * blur * integral.scale[..., 0]][:order], -1)
@@ -158,7 +161,7 @@ def _powers(offset: Any, x: Array, *, order: int, dtype: Any) -> Array:
 
 def entropy_by_expect(law: "Law") -> Array:
     """-E log_prob(X)."""
-    return law.expect(Partial(_surprise, law.dist)).in_nats()
+    return law.expect(Partial(_surprise, law.dist), is_smooth=True).in_nats()
 
 
 def _surprise(dist: Any, x: Array) -> Array:

@@ -30,8 +30,11 @@ from jaxsample._tabulation.stieltjes import Sums, along_probes, in_cells, judge
 if TYPE_CHECKING:
     from jaxsample.distributions.base.law import Law
 
-_CELLS = 320  # half are spare at first, and a jump or a kink takes two of those
-_IN_BODY = 64  # cells of equal mass on each side; their probes are then under 1e-3 of it apart
+_FINEST_FEATURE = 1e-3  # of all mass; the most that lies between two probes
+# How many cells there are, and how many of equal mass each side has at first. A jump or a kink
+# takes two of the spare ones.
+_FINE, _COARSE = (320, 64), (96, 8)
+_FEW_LANDMARKS = 12  # a distribution with more, such as a table, may have many kinks of its own
 _IN_TAIL = 20
 _RUNGS = 4  # of a ladder
 
@@ -65,17 +68,22 @@ class _Moving(NamedTuple):
         return Probed(x, tails, scale)
 
 
-def integrate(law: "Law", fn: Integrand) -> Integral:
-    """E fn(X)."""
+def integrate(law: "Law", fn: Integrand, is_smooth: bool) -> Integral:
+    """E fn(X). Unless fn `is_smooth`, any feature as wide as the `_FINEST_FEATURE` is seen."""
     fixed_law, fixed_fn = type(law)(lax.stop_gradient(law.dist)), lax.stop_gradient(fn)
-    first, ends = _first_mesh(fixed_law, fixed_fn)
+    is_simple = is_smooth and all(law.batched_leaves())
+    is_simple = is_simple and len(jax.eval_shape(fixed_law.landmarks)) <= _FEW_LANDMARKS
+    size, in_body = _COARSE if is_simple else _FINE
+    first, ends = _first_mesh(fixed_law, fixed_fn, size, in_body)
 
     def advance(last: Round) -> Round:
         x = _probes(fixed_law, last.mesh, ends)
         is_lower = _is_lower(last.mesh, ends)
         tails, values = _tails(fixed_law, x, is_lower), fixed_fn(x)
         noise = 16 * law.traits.sf_floor * (~is_lower[:-2]).astype(x.dtype)
-        following = judge(last, tails[:, :-2], values[:, :-2], noise)
+        following = judge(
+            last, tails[:, :-2], values[:, :-2], noise, 1 if is_smooth else _FINEST_FEATURE
+        )
         return following._replace(found=(following.found, tails, values[:, -2:]))
 
     x = jax.eval_shape(lambda: _probes(fixed_law, first, ends))
@@ -89,7 +97,7 @@ def integrate(law: "Law", fn: Integrand) -> Integral:
     is_used = jnp.broadcast_to(sums.is_finite & (mesh.left < mesh.right), tails[:, :-2].shape)
     is_used = jnp.concatenate([is_used, jnp.isfinite(on_ladders).all(-1)], 1)
     # A quantile of no round level is unlikely to be a special point of fn.
-    x = jnp.where(is_used, _probes(fixed_law, mesh, ends), first.left[_IN_TAIL + _IN_BODY + 9])
+    x = jnp.where(is_used, _probes(fixed_law, mesh, ends), first.left[_IN_TAIL + in_body + 5])
     probed = Probed(x, jnp.where(is_used, abs(tails), 0), sums.scale)
     moving = _Moving(law.dist, fn, probed, is_used, _is_lower(mesh, ends), mesh.edges, ends)
     return total._replace(value=implicit(_fall_short, total.value, moving, _one_unless_refused))
@@ -99,14 +107,14 @@ def _may_have_atoms(law: "Law") -> bool:
     return law.traits.has_atoms or law.atoms().shape[-1] > 0
 
 
-def _quantiles(law: "Law") -> Array:
+def _quantiles(law: "Law", in_body: int) -> Array:
     """The first edges, rising, with the median in the middle."""
     dtype, batch = working_dtype(law.traits.float_dtype), law.dist.batch_shape
     deepest = 900.0 if dtype == np.float64 else 116.0
 
     def levels(deepest: float) -> np.ndarray:
         """From the median outwards. The tail falls to 2^-deepest, by ever greater factors."""
-        body = np.arange(_IN_BODY, 0, -1) / (2 * _IN_BODY)
+        body = np.arange(in_body, 0, -1) / (2 * in_body)
         along = np.linspace(0, 1, _IN_TAIL + 1)[1:] ** 1.7
         return np.concatenate([body, body[-1] ** (1 - along) * 2.0 ** (-deepest * along)])
 
@@ -117,8 +125,8 @@ def _quantiles(law: "Law") -> Array:
     return law.invert(*(jnp.broadcast_to(p, (len(p), *batch)) for p in (u, v))).astype(dtype)
 
 
-def _first_mesh(law: "Law", fn: Integrand) -> tuple[Mesh, _Ends]:
-    x = _quantiles(law)
+def _first_mesh(law: "Law", fn: Integrand, size: int, in_body: int) -> tuple[Mesh, _Ends]:
+    x = _quantiles(law, in_body)
     limits, middle = jnp.finfo(x.dtype), len(x) // 2
     bounds = _bounds(law, x.dtype)
     sides = np.array([-1, 1], x.dtype).reshape((2,) + (1,) * (x.ndim - 1))
@@ -135,12 +143,12 @@ def _first_mesh(law: "Law", fn: Integrand) -> tuple[Mesh, _Ends]:
     outermost = jnp.where(found[0, 0] <= found[0, 1], found[0], x[middle])
 
     # A power law is a straight line in the log distance from a bound, or from across the bulk.
-    across = jnp.stack([x[middle + 4 * _IN_BODY // 5], x[middle - 4 * _IN_BODY // 5]])
+    across = jnp.stack([x[middle + 4 * in_body // 5], x[middle - 4 * in_body // 5]])
     across = jnp.clip(across, -0.01 * limits.max, 0.01 * limits.max)
     edges = jnp.clip(x, *outermost)
-    edges = jnp.concatenate([edges, jnp.repeat(edges[-1:], _CELLS + 1 - len(x), 0)])
+    edges = jnp.concatenate([edges, jnp.repeat(edges[-1:], size + 1 - len(x), 0)])
     left, right = edges[:-1], edges[1:]
-    is_lower = (np.arange(_CELLS) < middle).reshape((-1, *sides.shape[1:]))
+    is_lower = (np.arange(size) < middle).reshape((-1, *sides.shape[1:]))
     anchors = jnp.where(is_lower, *across)
     for bound, end in zip(bounds, (left, right), strict=True):
         nearest = jnp.minimum(abs(left - anchors), abs(right - anchors))
@@ -192,7 +200,7 @@ def _tails(law: "Law", x: Array, is_lower: Array) -> Array:
 
 
 def _fall_short(_: Array, moving: _Moving) -> Array:
-    """Minus the integral on the frozen mesh, whose cells move with the bounds and with fn's breaks.
+    """Minus the integral on the frozen mesh, whose cells move with the bounds and fn's breaks.
 
     The outermost edges keep their distance from a bound, which carries a point mass there along.
     """

@@ -152,9 +152,9 @@ class Law:
         """The transport map from the unit cube."""
         return self.dist.quantile(u)
 
-    def expect(self, fn: Integrand) -> Integral:
-        """E fn(X), for a univariate distribution."""
-        return by_quadrature_or_sum(self, fn)
+    def expect(self, fn: Integrand, is_smooth: bool) -> Integral:
+        """E fn(X), for a univariate distribution. If fn `is_smooth`, fewer cells will do."""
+        return by_quadrature_or_sum(self, fn, is_smooth)
 
     def entropy(self) -> Array:
         own = getattr(type(self.dist), "entropy", None)

@@ -92,8 +92,8 @@ class Univariate(Builtin):
         """Zeros to add to the draws, which refuse a derivative in which mass crosses a gap."""
         return []
 
-    def _expect(self, fn: Integrand) -> Integral:
-        return by_quadrature_or_sum(law_of(self), fn)
+    def _expect(self, fn: Integrand, is_smooth: bool) -> Integral:
+        return by_quadrature_or_sum(law_of(self), fn, is_smooth)
 
     def _mean(self) -> Array:
         return moment(self, 1)
@@ -169,8 +169,8 @@ class UnivariateLaw(BuiltinLaw):
     def atoms(self) -> Array:
         return self.aligned(len(self.dist.batch_shape), self.traits.float_dtype)._atoms()
 
-    def expect(self, fn: Integrand) -> Integral:
-        return self.prepared()._expect(fn)
+    def expect(self, fn: Integrand, is_smooth: bool) -> Integral:
+        return self.prepared()._expect(fn, is_smooth)
 
     def invert(self, u: Array, v: Array) -> Array:
         return evaluate(self.dist, (u, v), _invert)

@@ -167,10 +167,12 @@ class Affine(Univariate):
     def _from_uniform(self, u: Array) -> Array:
         return self._forward(law_of(self.dist).from_uniform(u))
 
-    def _expect(self, fn: Integrand) -> Integral:
+    def _expect(self, fn: Integrand, is_smooth: bool) -> Integral:
         if not self._traits().has_atoms:
-            return super()._expect(fn)
-        return expect_in_batch(self.dist, Partial(_after_map, self, fn), self.batch_shape)
+            return super()._expect(fn, is_smooth)
+        return expect_in_batch(
+            self.dist, Partial(_after_map, self, fn), self.batch_shape, is_smooth
+        )
 
     def _atoms(self) -> Array:
         return atoms_under_map(self.dist, self._forward, self.batch_shape)

@@ -229,10 +229,10 @@ class Mixture(Univariate):
         )
         return jnp.where(jnp.isinf(mean), jnp.inf, self._average(squares, rank))
 
-    def _expect(self, fn: Integrand) -> Integral:
+    def _expect(self, fn: Integrand, is_smooth: bool) -> Integral:
         if not self._traits().has_atoms:
-            return super()._expect(fn)
-        parts = self._group.expect(fn, self.batch_shape)
+            return super()._expect(fn, is_smooth)
+        parts = self._group.expect(fn, self.batch_shape, is_smooth)
         return jax.tree.map(lambda leaf: leaf.sum(0), parts.times(self._shares(parts.value, 1)))
 
     def _atoms(self) -> Array:

@@ -45,8 +45,8 @@ class Listed(NamedTuple):
         rows = [jnp.where(used[..., None], method(part), jnp.nan) for part, used in pairs]
         return jnp.concatenate(rows, -1)
 
-    def expect(self, fn: Integrand, batch: Shape) -> Integral:
-        return self.each(lambda part: expect_in_batch(part, fn, batch))
+    def expect(self, fn: Integrand, batch: Shape, is_smooth: bool) -> Integral:
+        return self.each(lambda part: expect_in_batch(part, fn, batch, is_smooth))
 
     def landmarks(self) -> list[Array]:
         return [law_of(part).landmarks() for part in self.parts]
@@ -89,8 +89,10 @@ class Batched(NamedTuple):
         rows = jnp.where(is_used[..., None], method(self.parts[0]), jnp.nan)
         return lax.collapse(rows, rows.ndim - 2)
 
-    def expect(self, fn: Integrand, batch: Shape) -> Integral:
-        integral = expect_in_batch(self.parts[0], Partial(_with_last_axis, fn), (*batch, self.size))
+    def expect(self, fn: Integrand, batch: Shape, is_smooth: bool) -> Integral:
+        integral = expect_in_batch(
+            self.parts[0], Partial(_with_last_axis, fn), (*batch, self.size), is_smooth
+        )
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), integral)
 
     def landmarks(self) -> list[Array]:

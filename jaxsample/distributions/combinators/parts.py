@@ -22,12 +22,12 @@ from jaxsample.distributions.base.univariate import Univariate, UnivariateLaw
 from jaxsample.distributions.families.multivariate_normal import MultivariateNormal
 
 
-def expect_in_batch(part: Distribution, fn: Integrand, batch: Shape) -> Integral:
+def expect_in_batch(part: Distribution, fn: Integrand, batch: Shape, is_smooth: bool) -> Integral:
     """`Law.expect` for a part of a distribution whose larger `batch` the function spans."""
     if part.batch_shape == batch:
-        return law_of(part).expect(fn)
+        return law_of(part).expect(fn, is_smooth)
     integral = law_of(part).expect(
-        Partial(partial(_as_outputs, own=part.batch_shape, batch=batch), fn)
+        Partial(partial(_as_outputs, own=part.batch_shape, batch=batch), fn), is_smooth
     )
     return jax.tree.map(partial(_as_batch, own=part.batch_shape, batch=batch), integral)
 

@@ -191,11 +191,11 @@ class Transformed(Univariate):
 
     def _entropy(self) -> Array:
         self._univariate("entropy")
-        stretch = law_of(self.dist).expect(Partial(_log_stretch, self._forward))
+        stretch = law_of(self.dist).expect(Partial(_log_stretch, self._forward), is_smooth=False)
         return law_of(self.dist).entropy() + stretch.in_nats()
 
-    def _expect(self, fn: Integrand) -> Integral:
-        return law_of(self.dist).expect(Partial(_after_map, self._forward, fn))
+    def _expect(self, fn: Integrand, is_smooth: bool) -> Integral:
+        return law_of(self.dist).expect(Partial(_after_map, self._forward, fn), is_smooth)
 
     def _from_uniform(self, u: Array) -> Array:
         points = u.shape[: u.ndim - len(self.event_shape)]

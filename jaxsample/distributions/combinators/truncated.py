@@ -263,12 +263,12 @@ class Truncated(Univariate):
             return fixed.by_table(key, shape, by_inversion)
         return self._moving(by_inversion(), tails)
 
-    def _expect(self, fn: Integrand) -> Integral:
+    def _expect(self, fn: Integrand, is_smooth: bool) -> Integral:
         traits = self._traits()
         if not (traits.is_discrete and traits.has_scattered_atoms):
-            return super()._expect(fn)
+            return super()._expect(fn, is_smooth)
         within = Partial(_within, *self._support(), self._inner_point(), fn)
-        total = expect_in_batch(self.dist, within, self.batch_shape)
+        total = expect_in_batch(self.dist, within, self.batch_shape, is_smooth)
         return Integral(*(part[..., 1:] for part in total)).times(1 / total.value[..., :1])
 
     def _landmarks(self) -> list[Array]:

@@ -183,7 +183,7 @@ class Categorical(Discrete):
         masses = self._masses()
         return masses.log - jnp.log(masses.linear.sum(-1, keepdims=True))
 
-    def _expect(self, fn: Integrand) -> Integral:
+    def _expect(self, fn: Integrand, is_smooth: bool) -> Integral:
         linear, points = self._masses().linear, jnp.moveaxis(self._points(), -1, 0)
         shares = jnp.moveaxis(linear / linear.sum(-1, keepdims=True), -1, 0)[..., None]
         # A class without mass still has a derivative, unless fn is not finite there.

@@ -49,7 +49,7 @@ docs: .venv/with-docs
 accuracy: .venv/with-test
 	$(BIN)/python -m benchmarks.accuracy > docs/accuracy.md
 
-# To compare with another commit: make battery AT=f6895f7
+# To compare with another commit: make battery AT=c86a1c3
 battery: .venv/with-test
 	$(BIN)/python -m benchmarks.battery $(if $(AT),--at $(AT))
 

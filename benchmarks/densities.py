@@ -22,10 +22,15 @@ class Kind(NamedTuple):
     choose: Callable  # from a NumPy generator to (low, high, *parameters)
 
 
-def cases_of(name, seed=0, dtype=np.float32):
-    """One row (low, high, *parameters) for each case. No kind's cases depend on another's."""
+def seeded(name, choose, count, seed, dtype):
+    """Rows from `choose`. The name is part of the seed, so no kind's cases depend on another's."""
     rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
-    return np.array([KINDS[name].choose(rng) for _ in range(CASES_OF_A_KIND)], dtype)
+    return np.array([choose(rng) for _ in range(count)], dtype)
+
+
+def cases_of(name, seed=0, dtype=np.float32):
+    """One row (low, high, *parameters) for each case."""
+    return seeded(name, KINDS[name].choose, CASES_OF_A_KIND, seed, dtype)
 
 
 def decades(rng, low, high):

@@ -1,7 +1,7 @@
 """An integral or a sum, with how much of it is in doubt."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,12 +40,16 @@ class Integral(NamedTuple):
         return cls(terms.sum(0), jnp.zeros_like(terms[0]), abs(terms).sum(0))
 
     @classmethod
-    def of_tail(cls, values: Array, masses: Array, scale: Array) -> "Integral":
-        """What `extrapolate` finds beyond three terms, each of them a value times a mass."""
+    def of_tail(cls, values: Array, masses: Array, scale: Array, stride: Any = 1) -> "Integral":
+        """What `extrapolate` finds beyond three terms, each of them a value times a mass.
+
+        The last step is the unit, and is `stride` times as long as the first.
+        """
         terms = values * masses
         is_live = abs(terms[2]) > jnp.finfo(terms.dtype).eps ** 2 * scale
         is_steady = is_live & (jnp.sign(terms) == jnp.sign(terms[2])).all(0)
         logs = log_of_tiny(jnp.where(is_steady, abs(terms), 1))
+        logs = jnp.stack([logs[1] + stride * (logs[0] - logs[1]), logs[1], logs[2]])
         rest = extrapolate(logs)
         # Terms can also rise by noise, which is no power law and stays small.
         fixed = lax.stop_gradient(logs)

@@ -78,8 +78,10 @@ def share_out(mesh: Mesh, needs: Needs) -> Plan:
 def _can_slide(mesh: Mesh, bracket: Array, cuts: Array) -> Array:
     """Whether a cell's own edges can move to its bracket, which takes no slot."""
     (start, end), (cuts_before, cuts_after) = bracket, beside(cuts, 0)
-    is_held = (start > mesh.left) & ((cuts_before > 0) | (mesh.left == mesh.anchors))
-    is_held |= (end < mesh.right) & ((cuts_after > 0) | (mesh.right == mesh.anchors))
+    is_first = (mesh.left == mesh.anchors) | (mesh.left == mesh.left[0])
+    is_last = (mesh.right == mesh.anchors) | (mesh.right == mesh.right[-1])
+    is_held = (start > mesh.left) & ((cuts_before > 0) | is_first)
+    is_held |= (end < mesh.right) & ((cuts_after > 0) | is_last)
     return (cuts > 0) & ~is_held & (mesh.kinds == ZOOMED)
 
 

@@ -86,14 +86,15 @@ def in_cells(tails: Array, values: Array) -> tuple[Array, Array]:
     """
     count = probe_coordinates(tails.dtype).size
     masses, middle = _applied(_mass_matrix(tails.dtype), tails[:count]), values[count // 2]
-    terms = [(masses[..., None] * (values[:count][NODES] - middle)).sum(0)]
+    parts = (masses[..., None] * (values[:count][NODES] - middle)).sum(0)
+    parts += (tails[count - 1] - tails[0])[..., None] * middle
     if len(tails) > count:
-        terms.append((tails[-1] - tails[-2])[..., None] * (values[-1] - middle))
-    return (tails[-1] - tails[0])[..., None] * middle + sum(terms), masses
+        parts += (tails[-1] - tails[-2])[..., None] * values[-1]
+    return parts, masses
 
 
-def judge(last: Round, tails: Array, values: Array, tail_noise: Array, finest: float) -> Round:
-    """The next round, with the `Sums` of this one. `tail_noise` is each cell's absolute error.
+def judge(last: Round, tails: Array, values: Array, floor: Array, finest: float) -> Round:
+    """The next round, with the `Sums` of this one. `floor` is the absolute error of each cell's tails.
 
     No more than the `finest` share of all mass is to lie between two probes.
     """
@@ -101,10 +102,10 @@ def judge(last: Round, tails: Array, values: Array, tail_noise: Array, finest: f
     axes = Round(*[-1] * len(Round._fields))._replace(found=Sums(-2, -2, -2, -1))  # type: ignore
     for _ in range(tails.ndim - 2):
         advance = jax.vmap(advance, (-1, -1, -2, -1), axes)
-    return advance(last._replace(found=None), tails, values, tail_noise)
+    return advance(last._replace(found=None), tails, values, floor)
 
 
-def _judge(last: Round, tails: Array, values: Array, tail_noise: Array, finest: float) -> Round:
+def _judge(last: Round, tails: Array, values: Array, floor: Array, finest: float) -> Round:
     mesh, dtype, eps = last.mesh, tails.dtype, jnp.finfo(tails.dtype).eps
     is_broken = ~jnp.isfinite(values)
     values = jnp.where(is_broken, 0, values)
@@ -119,17 +120,11 @@ def _judge(last: Round, tails: Array, values: Array, tail_noise: Array, finest: 
     width, float_gap = mesh.right - mesh.left, mesh.float_gap()
     blur = 8 * float_gap / jnp.maximum(width, float_gap)
 
-    def excess(series: Array, blur: Array, noise: Array) -> Array:
-        """The misfit that neither `noise` nor the rounding of x explains."""
-        first, middle, end = series[0], series[len(series) // 2], series[-1]
-        # A jump lies in one half of the cell, so the other half shows the slope.
-        change = 2 * jnp.minimum(abs(middle - first), abs(end - middle))
-        return jnp.maximum(misfit(series) - noise - blur * change, 0)
-
     # A far tail is the exponential of a large number, and is rounded as that is.
-    tail_noise += eps * tail * (16 - 4 * jnp.log(jnp.maximum(tail, jnp.finfo(dtype).tiny)))
-    of_tails = excess(tails, blur, tail_noise)
-    of_fn = mass * excess(values, blur[:, None], 16 * eps * size) / 8
+    noise = eps * tail * (16 - 4 * jnp.log(jnp.maximum(tail, jnp.finfo(dtype).tiny))) + 16 * floor
+    of_tails = jnp.maximum(misfit(tails) - noise - blur * _smooth_change(tails), 0)
+    change = _smooth_change(values)
+    of_fn = mass * jnp.maximum(misfit(values) - 16 * eps * size - blur[:, None] * change, 0) / 8
     errors = of_fn + of_tails[:, None] * (top + bottom) / 8
     weights = gauss_legendre(len(node_masses))[1].astype(dtype)
     sizes = mass * jnp.tensordot(weights, abs(values[NODES]), 1, precision="highest")
@@ -141,7 +136,9 @@ def _judge(last: Round, tails: Array, values: Array, tail_noise: Array, finest: 
     can_split, threats = width > 1.5 * float_gap, shares.max(-1)
     # The mass on one float cannot be placed any better, which does no harm unless fn has a pole.
     is_excused = ~can_split[:, None] & (size * tail[:, None] < _AT_A_POLE * unit) & (is_broken == 0)
-    shares = jnp.where(is_excused, 0, shares)
+    # No split mends the rounding of the tails, which hides all that is near enough to a pole.
+    rounding = (2 * eps * tail + floor)[:, None] * change / unit
+    shares = jnp.where(is_excused, 0, 0.5 * shares) + rounding
     squares, total = reduce_together(0, sums=[shares**2, shares])
     # Errors have either sign, but those of one kind may share it. Each is overstated, though.
     doubt = unit * jnp.maximum(jnp.sqrt(squares), total / 16)
@@ -167,3 +164,9 @@ def _judge(last: Round, tails: Array, values: Array, tail_noise: Array, finest: 
         nothing > 0,
     )
     return last.following(Sums(value, doubt, scale, (is_broken == 0).all(-1)), needs)
+
+
+def _smooth_change(series: Array) -> Array:
+    """Across a cell. A jump lies in one half of it, so the other half shows the slope."""
+    middle = series[len(series) // 2]
+    return 2 * jnp.minimum(abs(middle - series[0]), abs(series[-1] - middle))

@@ -8,6 +8,7 @@ ladders are probed as two more cells, so that the distribution's formulas are co
 """
 
 import math
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -80,9 +81,9 @@ def integrate(law: "Law", fn: Integrand, is_smooth: bool) -> Integral:
         x = _probes(fixed_law, last.mesh, ends)
         is_lower = _is_lower(last.mesh, ends)
         tails, values = _tails(fixed_law, x, is_lower), fixed_fn(x)
-        noise = 16 * law.traits.sf_floor * (~is_lower[:-2]).astype(x.dtype)
+        floor = law.traits.sf_floor * (~is_lower[:-2]).astype(x.dtype)
         following = judge(
-            last, tails[:, :-2], values[:, :-2], noise, 1 if is_smooth else _FINEST_FEATURE
+            last, tails[:, :-2], values[:, :-2], floor, 1 if is_smooth else _FINEST_FEATURE
         )
         return following._replace(found=(following.found, tails, values[:, -2:]))
 
@@ -115,7 +116,7 @@ def _quantiles(law: "Law", in_body: int) -> Array:
     def levels(deepest: float) -> np.ndarray:
         """From the median outwards. The tail falls to 2^-deepest, by ever greater factors."""
         body = np.arange(in_body, 0, -1) / (2 * in_body)
-        along = np.linspace(0, 1, _IN_TAIL + 1)[1:] ** 1.7
+        along = np.linspace(0, 1, _IN_TAIL + 1)[1:] ** 1.5
         return np.concatenate([body, body[-1] ** (1 - along) * 2.0 ** (-deepest * along)])
 
     floor = law.traits.sf_floor
@@ -226,35 +227,56 @@ def _one_unless_refused(value: Array, moving: _Moving) -> Array:
 def _beyond(law: "Law", ends: _Ends, tails: Array, values: Array, scale: Array) -> Integral:
     """Past each end of the mesh: fn there times the tail T, and the integral of T dfn.
 
-    If T and the changes of fn are powers of the distance, they are geometric along the ladder.
-    That covers a constant plus a power, and a logarithm.
+    In the depth -log T, the slope of fn is taken to be an exponential. That covers a constant plus a
+    power of T, and a logarithm.
     """
-    tails, last = abs(tails[1:_RUNGS, ..., None]), values[_RUNGS - 1]
+    tails, rungs = list(abs(tails[:_RUNGS, ..., None])), list(values[:_RUNGS])
+    last, eps = rungs[-1], jnp.finfo(values.dtype).eps
+    is_open = (tails[3] > 0) & (abs(last - rungs[2]) > 64 * eps * abs(last))
     if _may_have_atoms(law):
-        is_atom = ends.is_bounded[..., None] & (tails[2] > 0.99 * tails[1])
-        last = jnp.where(is_atom, values[_RUNGS], last)
-        values = jnp.where(is_atom, 0, values)
-    changes = jnp.diff(values[:_RUNGS], axis=0)
-    is_live = abs(changes[2]) > 64 * jnp.finfo(last.dtype).eps * abs(last)
-    # The slope of an exponential at the end of a step, from its change over the step.
-    sizes = log_of_tiny(jnp.where(is_live & (changes != 0), abs(changes), 1))
-    growth = jnp.clip(sizes[2] - sizes[1], -20, 20)
-    is_flat = abs(growth) < 1e-3
-    steep = jnp.where(is_flat, 1, growth)
-    slopes = changes * jnp.where(is_flat, 1 + 0.5 * growth, steep / -jnp.expm1(-steep))
-    rest = Integral.of_tail(jnp.where(is_live, slopes, 0), tails, scale)
+        is_atom = ends.is_bounded[..., None] & (tails[3] > 0.99 * tails[2])
+        last, is_open = jnp.where(is_atom, values[_RUNGS], last), is_open & ~is_atom
+    is_open &= (tails[0] > tails[1]) & (tails[1] > tails[2]) & (tails[2] > tails[3])
+    depths = [-log_of_tiny(jnp.where(is_open, tail, 2.0**-k)) for k, tail in enumerate(tails)]
+    steps = [after - before for before, after in pairwise(depths)]
+    # Steps that differ by rounding alone are those of a power law, which their mean shows best.
+    is_even = abs(steps[2] - steps[0]) < 64 * eps * (1 + depths[3])
+    steps = [jnp.where(is_even, (depths[3] - depths[0]) / 3, step) for step in steps]
+    slopes = [
+        jnp.where(is_open, b - a, 0) / step
+        for (a, b), step in zip(pairwise(rungs), steps, strict=True)
+    ]
+    inner, outer = (log_of_tiny(jnp.where(slope != 0, abs(slope), 1)) for slope in slopes[1:])
+    growth = 2 * (outer - inner) / (steps[1] + steps[2])
+    for _ in range(3):  # uneven steps make that first guess a little wrong
+        ratio = _end_over_mean(growth * steps[2]) / _end_over_mean(growth * steps[1])
+        growth = (outer - inner + jnp.log(ratio)) / steps[2]
+    at_ends = [
+        steps[2] * slope * _end_over_mean(growth * step)
+        for slope, step in zip(slopes, steps, strict=True)
+    ]
+    rest = Integral.of_tail(jnp.stack(at_ends), jnp.stack(tails[1:]), scale, steps[2] / steps[1])
 
+    floors = np.array([0, law.traits.sf_floor], last.dtype).reshape((2,) + (1,) * scale.ndim)
     # Where fn is huge it has overflowed. Otherwise it is not defined for some of the mass.
     is_undefined = ends.is_cut_short[..., None] & (abs(last) < HUGE)
-    doubt = jnp.where(is_undefined, tails[2] * (scale + abs(last)), 0)
+    doubt = jnp.where(is_undefined, tails[3] * (scale + abs(last)), 0)
+    doubt += jnp.where(is_open, 4 * floors / tails[3] * rest.scale, 0)
     # A bound may stop what would diverge without it.
     is_stopped = ~ends.is_bounded & jnp.isfinite(_bounds(law, last.dtype))
     is_stopped = is_stopped[..., None] & jnp.isinf(rest.value)
-    doubt = jnp.where(is_stopped | jnp.isnan(changes).any(0), jnp.inf, doubt)
+    doubt = jnp.where(is_stopped, jnp.inf, doubt)
     rest = Integral(jnp.where(is_stopped, 0, rest.value), rest.doubt + doubt, rest.scale)
-    return Integral.of_terms(last, tails[2]).plus(
+    return Integral.of_terms(last, tails[3]).plus(
         jax.tree.map(lambda part: part[0] + part[1], rest)
     )
+
+
+def _end_over_mean(rise: Array) -> Array:
+    """For an exponential that grows by exp(rise) over a step."""
+    is_flat = abs(rise) < 1e-3
+    safe = jnp.where(is_flat, 1, jnp.clip(rise, -20, 20))
+    return jnp.where(is_flat, 1 + 0.5 * rise, safe / -jnp.expm1(-safe))
 
 
 def _bounds(law: "Law", dtype: Any) -> Array:

@@ -1,6 +1,6 @@
 """Give a draw or a root its implicit derivative."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -64,7 +64,9 @@ def _implicit_jvp(
 ) -> tuple[Array, Array]:
     parameters = primals[1]
     x = _implicit(level, slope, *primals)  # so that this rule can be differentiated in turn
-    change = jvp_of_leaves(partial(level, x), parameters, moving_leaves(tangents[1]))[1]
+    moving = moving_leaves(tangents[1])
+    level_at, moved = of_leaves(partial(level, x), parameters, moving)
+    change = jax.jvp(level_at, (moved,), (moving,))[1]
     if slope is None:
         steepness = jax.jvp(lambda x: level(x, parameters), (x,), (jnp.ones_like(x),))[1]
     else:
@@ -75,14 +77,19 @@ def _implicit_jvp(
 _implicit.defjvp(promoting(_implicit_jvp), symbolic_zeros=True)
 
 
-def jvp_of_leaves(function: Callable[[Any], Any], parameters: Any, moving: dict[int, Array]) -> Any:
-    """In the `moving` leaves alone: a zero tangent times an infinite partial would be NaN."""
+def of_leaves(
+    function: Callable[[Any], Any], parameters: Any, numbers: Iterable[int]
+) -> tuple[Callable[[dict[int, Array]], Any], dict[int, Array]]:
+    """`function` of the leaves with these numbers alone, and their values.
+
+    Only what moves is to be differentiated: a zero tangent times an infinite partial would be NaN.
+    """
     leaves, tree = jax.tree.flatten(parameters)
 
     def at(moved: dict[int, Array]) -> Any:
         return function(jax.tree.unflatten(tree, [moved.get(i, p) for i, p in enumerate(leaves)]))
 
-    return jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
+    return at, {i: leaves[i] for i in numbers}
 
 
 def moving_leaves(tangents: Any) -> dict[int, Array]:

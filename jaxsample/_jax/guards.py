@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsample._jax.failure import require
-from jaxsample._jax.gradients import jvp_of_leaves, mapped_like, moving_leaves
+from jaxsample._jax.gradients import mapped_like, moving_leaves, of_leaves
 from jaxsample._jax.primitives import define_vmap
 from jaxsample._jax.settings import own_transfers, promoting
 
@@ -50,11 +50,11 @@ def probe_slopes(function: Callable[[Any], Any], parameters: Any, moving: Sequen
     Reverse mode never shows the true direction. If the derivative vanishes along an arbitrary
     one, it does so along all. The leaves are the first axis of the result.
     """
-    leaves = jax.tree.leaves(parameters)
+    at_moved, at = of_leaves(function, parameters, moving)
 
     def along(chosen: Array) -> Array:
-        direction = {i: jnp.where(chosen == i, _arbitrary(leaves[i]), 0) for i in moving}
-        return jvp_of_leaves(function, parameters, direction)[1]
+        direction = {i: jnp.where(chosen == i, _arbitrary(leaf), 0) for i, leaf in at.items()}
+        return jax.jvp(at_moved, (at,), (direction,))[1]
 
     return jax.vmap(along)(jnp.asarray(moving))
 
@@ -66,17 +66,11 @@ def probe_changes(
 
     The first axis of the result runs over the sizes and the `moving` leaves.
     """
-    leaves, tree = jax.tree.flatten(parameters)
+    at_moved, at = of_leaves(function, parameters, moving)
 
     def after(chosen: Array, size: Array) -> Array:
-        moved = {
-            i: leaves[i]
-            + jnp.where(chosen == i, size * _arbitrary(leaves[i]), 0).astype(leaves[i].dtype)
-            for i in moving
-        }
-        return function(
-            jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-        )
+        changes = {i: jnp.where(chosen == i, size * _arbitrary(leaf), 0) for i, leaf in at.items()}
+        return at_moved({i: leaf + changes[i].astype(leaf.dtype) for i, leaf in at.items()})
 
     pairs = np.repeat(moving, len(sizes)), np.tile(np.array(sizes, np.float32), len(moving))
     return jax.vmap(after)(*map(jnp.asarray, pairs))

@@ -58,7 +58,9 @@ class Integral(NamedTuple):
         falls = is_steady & (rest.log_size < jnp.inf)
         size = jnp.exp(jnp.where(falls, rest.log_size, -jnp.inf))
         sign = jnp.sign(lax.stop_gradient(terms[2]))
-        doubt = jnp.where(falls, size * rest.doubt, jnp.where(is_live, 10 * abs(terms[2]), 0))
+        doubt = jnp.where(
+            falls, size * rest.doubt, jnp.where(is_live & ~rises, 10 * abs(terms[2]), 0)
+        )
         return cls(jnp.where(rises, sign * jnp.inf, jnp.where(falls, sign * size, 0)), doubt, size)
 
     def is_accurate(self) -> Array:

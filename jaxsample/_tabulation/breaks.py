@@ -16,7 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from jaxsample._jax.forward_mode import has_no_derivative, with_forward_rule
 from jaxsample._jax.gradients import implicit, with_derivative_of
 from jaxsample._jax.guards import guard, probe_slopes
 from jaxsample._jax.loops import only_if
@@ -57,13 +59,23 @@ def carried(x: Array, shifts: Array) -> Array:
 def edge_shifts(fn: Integrand, probed: Probed) -> tuple[Array, Array]:
     """Zeros with the derivatives of the edges, and a guard on the integral's first derivative."""
     zeros = jnp.zeros((probed.x.shape[1] + 2, *probed.x.shape[2:]), probed.x.dtype)
+    fn, has_slopes = _in_forward_mode(fn, probed)
     zeros = with_derivative_of(_shifts_and_guard, zeros, (fn, probed))
-    return zeros[:-1], zeros[-1]
+    return zeros[:-1] if has_slopes else lax.stop_gradient(zeros[:-1]), zeros[-1]
 
 
 def second_guard(fn: Integrand, probed: Probed) -> Array:
     """A guard for second derivatives, which every moving kink must have been followed for."""
-    return guard(_is_smooth_when_carried, (fn, probed), _LOST, probed.x.shape[2:])
+    parameters = _in_forward_mode(fn, probed)[0], probed
+    return guard(_is_smooth_when_carried, parameters, _LOST, probed.x.shape[2:])
+
+
+def _in_forward_mode(fn: Integrand, probed: Probed) -> tuple[Integrand, bool]:
+    """The function as `jax.jvp` takes it, and whether it has slopes in x to follow breaks by."""
+    program = jax.make_jaxpr(lambda fn, x: fn(x))(fn, probed.x[0, 0]).jaxpr
+    if has_no_derivative(program):
+        return Partial(lambda fn, x: fn(lax.stop_gradient(x)), fn), False
+    return with_forward_rule(fn, program), True
 
 
 class _Breaks(NamedTuple):

@@ -94,9 +94,10 @@ def in_cells(tails: Array, values: Array) -> tuple[Array, Array]:
 
 
 def judge(last: Round, tails: Array, values: Array, floor: Array, finest: float) -> Round:
-    """The next round, with the `Sums` of this one. `floor` is the absolute error of each cell's tails.
+    """The next round, with the `Sums` of this one.
 
-    No more than the `finest` share of all mass is to lie between two probes.
+    `floor` is the absolute error of each cell's tails. No more than the `finest` share of all mass
+    is to lie between two probes.
     """
     advance: Any = functools.partial(_judge, finest=finest)
     axes = Round(*[-1] * len(Round._fields))._replace(found=Sums(-2, -2, -2, -1))  # type: ignore

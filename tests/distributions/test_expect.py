@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_refused, close, precision, slope
+from jax.experimental import checkify
 from scipy import special, stats
 
 import jaxsample as js
@@ -36,6 +37,22 @@ CASES = {
     "a step": (js.Normal, lambda x: x > 0.3, stats.norm.sf(0.3)),
     "a heavy tail": (lambda: js.Pareto(1.25), lambda x: x, 5),
     "a pole": (lambda: js.Gamma(0.1), jnp.log, special.digamma(0.1)),
+    "mass below the floats": (lambda: js.Gamma(0.01), jnp.log, special.digamma(0.01)),
+    "a small power there": (
+        lambda: js.Gamma(0.01),
+        lambda x: x**0.02,
+        special.gamma(0.03) / special.gamma(0.01),
+    ),
+    "a narrow window": (
+        js.Normal,
+        lambda x: (x > 0.69) & (x < 0.71),
+        stats.norm.cdf(0.71) - stats.norm.cdf(0.69),
+    ),
+    "a point mass on a bound": (
+        lambda: js.from_cdf(lambda x: 1 - 0.7 * jnp.exp(-x), 0),
+        lambda x: jnp.stack([x == 0, x > 0, x]),
+        [0.3, 0.7, 0.7],
+    ),
     "two poles": (js.Arcsine, square, 3 / 8),
     "counts": (lambda: js.Poisson([0, 3, 1e6]), square, [0, 12, 1e12 + 1e6]),
     "parity": (lambda: js.Poisson(2), lambda k: k % 2, (1 - np.exp(-4)) / 2),
@@ -98,7 +115,8 @@ def test_arrays_pytrees_and_pairs_with_the_batch():
         (lambda: js.Exponential(0.9), jnp.exp),
         pytest.param(js.Exponential, lambda x: 1 / x, marks=slow),
         pytest.param(js.Normal, jnp.log, marks=slow),
-        pytest.param(lambda: js.Gamma(0.01), jnp.log, marks=slow),
+        pytest.param(js.Normal, lambda x: 1 / abs(x - 0.3), marks=slow),
+        pytest.param(lambda: js.Normal(3), jnp.sqrt, marks=slow),
         pytest.param(lambda: js.Geometric(0.4), lambda k: 2**k, marks=slow),
         pytest.param(lambda: js.from_pmf(lambda k: -2 * jnp.log(k), 1), lambda k: k, marks=slow),
     ],
@@ -161,7 +179,109 @@ def test_derivatives_in_the_function():
         -stats.norm.sf(0.3),
         1e-3,
     )
-    assert_refused(lambda k: js.Normal().expect(lambda x: x > k), 0.3, "jump")
+
+
+def black_scholes(payoff):
+    return lambda spot: (
+        np.exp(-0.05) * js.Normal().expect(lambda z: payoff(spot * jnp.exp(0.03 + 0.2 * z)))
+    )
+
+
+def under_normal(fn):
+    return lambda k: js.Normal().expect(lambda x: fn(x, k))
+
+
+@jax.custom_vjp
+def ramp(x):
+    return jnp.maximum(x, 0)
+
+
+ramp.defvjp(lambda x: (jnp.maximum(x, 0), x), lambda x, change: (change * (x > 0),))
+
+PDF, DISCOUNT = stats.norm.pdf, np.exp(-0.05)
+# A function, a point, and its first two derivatives there.
+BREAKS = {
+    "a call": (
+        black_scholes(lambda price: jnp.maximum(price - 100, 0)),
+        100.0,
+        [stats.norm.cdf(0.35), PDF(0.35) / 20],
+    ),
+    "a digital": (
+        black_scholes(lambda price: price > 100),
+        100.0,
+        DISCOUNT * PDF(0.15) * np.array([1 / 20, -0.35 / 400]),
+    ),
+    "a kink on the median": (under_normal(lambda x, k: abs(x - k)), 0.0, [0, 2 * PDF(0)]),
+    "a kink behind a search": (
+        under_normal(lambda x, k: jnp.interp(x, jnp.stack([-20.0, k, k + 20]), np.r_[0.0, 0, 20])),
+        0.3,
+        [-stats.norm.sf(0.3), PDF(0.3)],
+    ),
+    "a reverse rule alone": (
+        under_normal(lambda x, k: ramp(x - k)),
+        0.3,
+        [-stats.norm.sf(0.3), PDF(0.3)],
+    ),
+    "a jump in a batch": (
+        lambda k: js.Normal([0, 1]).expect(lambda x: x < k).sum(),
+        0.3,
+        [PDF(0.3) + PDF(0.7), 0.7 * PDF(0.7) - 0.3 * PDF(0.3)],
+    ),
+    "a jump beside a moving bound": (
+        lambda k: js.Uniform(0, 2 * k + 1).expect(lambda x: x < k),
+        0.5,
+        [0.25, -0.5],
+    ),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", BREAKS)
+def test_moving_jumps_and_kinks_are_followed(name):
+    function, at, expected = BREAKS[name]
+    close(jax.jit(jax.value_and_grad(jax.grad(function)))(at), expected, 1e-4, 1e-6)
+
+
+@slow
+def test_a_jump_that_no_comparison_makes_is_refused_only_if_it_moves():
+    def step(x, k):
+        return jnp.signbit(k - x)
+
+    assert_refused(under_normal(step), 0.3, "jump")
+    close(jax.grad(under_normal(lambda x, k: k * step(x, 0.3)))(2.0), stats.norm.sf(0.3), 1e-4)
+
+
+@slow
+def test_kinks_too_many_to_follow_refuse_the_second_derivative_alone():
+    knots = np.linspace(-3, 3, 2000, dtype=np.float32)
+    function = under_normal(lambda x, k: jnp.maximum(x - k - knots, 0).mean())
+    first, second = jax.jit(lambda k: jax.jvp(jax.grad(function), (k,), (1.0,)))(0.3)
+    close(first, -stats.norm.sf(0.3 + knots).mean(), 1e-4)
+    assert np.isnan(second) or abs(second / PDF(0.3 + knots).mean() - 1) < 1e-2
+
+
+@slow
+def test_a_callback_needs_no_derivative_of_its_own():
+    def bessel(x):
+        return jax.pure_callback(
+            special.j0, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims"
+        )
+
+    slope = jax.grad(under_normal(lambda x, k: k * bessel(x)))(2.0)
+    close(slope, special.i0e(0.25), 1e-5)
+
+
+@slow
+def test_a_moment_in_doubt_names_its_cause():
+    def variance(tail):
+        return js.from_cdf(lambda x: 1 - (1 + x / tail) ** -tail, 0).variance
+
+    with pytest.raises(js.SamplingError, match="1 - cdf"):
+        variance(1 / 0.3)
+    error, value = checkify.checkify(jax.jit(variance))(1 / 0.3)
+    assert np.isnan(value) and "1 - cdf" in error.get()
+    close(js.from_cdf(lambda x: -jnp.expm1(-x), 0).variance, 1, 1e-4)
+    assert np.isnan(js.Transformed(js.Cauchy(), lambda x: 2 * x, lambda y: y / 2).mean)
 
 
 @slow

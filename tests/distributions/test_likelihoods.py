@@ -222,3 +222,26 @@ def test_divergences_under_a_map_that_saturates():
     )
     with pytest.raises(js.SamplingError, match="sample_and_log_prob"):
         js.kl_divergence(js.Gamma(0.02), js.LogNormal())
+
+
+@slow
+def test_a_divergence_is_infinite_under_jit_wherever_the_formula_overflows():
+    def divergence(df):
+        return js.kl_divergence(js.StudentT(df), js.Normal(0, 0.25))
+
+    assert np.all(jax.jit(jax.vmap(divergence))(np.linspace(1.05, 1.95, 92)) == np.inf)
+
+
+@slow
+def test_angles_are_compared_on_the_circle():
+    flat, peaked = js.Uniform(-np.pi, np.pi), js.VonMises(0.1, 1)
+    close(js.kl_divergence(flat, peaked), np.log(special.i0(1)))
+    close(js.kl_divergence(peaked, flat), np.log(2 * np.pi) - stats.vonmises(1).entropy())
+    x = np.linspace(-np.pi, np.pi, 512, endpoint=False)
+    own, other = (
+        0.5 / (2 * np.pi) + 0.5 * stats.vonmises.pdf(x, 2, 3),
+        stats.vonmises.pdf(x, 1, 0.1),
+    )
+    mixed = js.Mixture([1, 1], [flat, js.VonMises(3, 2)])
+    close(js.kl_divergence(mixed, peaked), 2 * np.pi * special.rel_entr(own, other).mean())
+    assert js.kl_divergence(peaked, js.Uniform(-3, 3)) == np.inf

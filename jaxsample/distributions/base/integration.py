@@ -227,8 +227,8 @@ def _one_unless_refused(value: Array, moving: _Moving) -> Array:
 def _beyond(law: "Law", ends: _Ends, tails: Array, values: Array, scale: Array) -> Integral:
     """Past each end of the mesh: fn there times the tail T, and the integral of T dfn.
 
-    In the depth -log T, the slope of fn is taken to be an exponential. That covers a constant plus a
-    power of T, and a logarithm.
+    In the depth -log T, the slope of fn is taken to be an exponential. That covers a constant plus
+    a power of T, and a logarithm.
     """
     tails, rungs = list(abs(tails[:_RUNGS, ..., None])), list(values[:_RUNGS])
     last, eps = rungs[-1], jnp.finfo(values.dtype).eps

@@ -4,6 +4,10 @@ With A and B the masses below and above a draw, log A - log B stays constant. Bo
 over panels that start at the hat's peak and widen outwards. The integral of the density's slope
 over a panel is known exactly, so it shows the panels that hold a kink or a singular end, which are
 then halved.
+
+A `from_density` table would give the same derivative, but it must first find the mass, which the
+hat already has. For one draw from each of many densities it takes 14 times as long and 36 times the
+memory, and even a coarse table of 48 cells takes 5 and 7 times.
 """
 
 from collections.abc import Callable

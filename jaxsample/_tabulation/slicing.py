@@ -4,6 +4,10 @@ The first nodes spread over every scale. Each round then puts a slice in the mid
 with the largest errors, and compares it with what its two neighbours predicted: its mass with the
 straight line, and its conditional cdfs with their mixture. Each half inherits a share of those
 errors. An interval that could hide a peak, by the slopes on both sides of it, is split too.
+
+The table's own loop probes every cell anew in each round, which is cheap for one call of a density
+but not for a slice, which is a whole table. Such rounds would build at least 3,600 tables in place
+of 1,024 for a banana in the plane, and 150,000 in place of 8,900 for a normal in three dimensions.
 """
 
 import functools

@@ -19,7 +19,7 @@ from jaxsample._numerics.reductions import at_greatest, sums_around
 from jaxsample._numerics.valleys import CROSSING, VALLEY, is_seen, unseen_flux
 from jaxsample._tabulation.cells import Frame
 from jaxsample._tabulation.fitting import NODES, Fit, Motion, fit_table, is_tabulated
-from jaxsample._tabulation.mesh import has_density, probe_coordinates, probes
+from jaxsample._tabulation.mesh import CAP, has_density, probe_coordinates, probes
 from jaxsample._tabulation.refinement import Refined
 from jaxsample._tabulation.table import DensityTable
 from jaxsample.distributions.base.blind_spots import MOVING_EDGE
@@ -126,7 +126,7 @@ def _at_nodes(parameters: tuple[Tabulation, Motion]) -> Array:
     x, seen = probes(refined.mesh, nodes), refined.values[NODES]
     # The sliver around a jump holds the very point of it, where a formula may have no slope.
     is_sliver = refined.mesh.right - refined.mesh.left <= 4 * refined.mesh.float_gap()
-    is_sliver &= refined.cells.log_mass < refined.level - 9
+    is_sliver &= (refined.cells.log_mass < refined.level - 9) & (refined.mesh.kinds != CAP)
     is_live = has_density(seen) & is_tabulated(refined) & ~is_sliver
     # The other nodes go where a gradient is finite.
     middle = len(seen) // 2

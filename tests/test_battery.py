@@ -15,8 +15,8 @@ QUICK = (densities.student, densities.gamma)
 # improves. The manual gives the cause of each.
 ALLOWED = {
     "a spike beside a mode": (0, 3),
-    "the heaviest tails": (4, 0),
-    "a power that overflows": (10, 0),
+    "the heaviest tails": (1, 0),
+    "a power that overflows": (7, 0),
     "an exponential that overflows": (20, 0),
 }
 # The most cases of a kind of integral that may be refused, apart from the divergent ones that

@@ -9,6 +9,7 @@ cells grow geometrically. One more cell reaches the knot, and one the end of the
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,6 +26,7 @@ LEAST_CELLS_OF_AN_ARM = 3
 _FIRST_SHARE = 1 / 4  # of the table: enough that most densities need one round of splits
 _FLAT = 0.1  # a log density that varies by less, from a knot outwards, is left to one linear cell
 _CAP_FLOATS = 256  # a cap on a knot is at least this wide, so that its probes are distinct floats
+_SIDES = np.array([-1, 1])
 
 
 class _Arms(NamedTuple):
@@ -98,29 +100,36 @@ def first_probes(knots: Array) -> Array:
     return arms.points(arms.numbers(_count(knots)))
 
 
-@step("size")
-def first_mesh(knots: Array, values: Array, size: int) -> tuple[Mesh, Array]:
-    """A mesh in x / unit, and that unit, from the `encoded` log density at the `first_probes`."""
-    arms = _Arms.of(knots)
-    seen = _look_along(arms, jnp.where(arms.reach > 0, values, -jnp.inf))
-    return _spread(knots, arms, seen, size), seen.unit
+class Ends(NamedTuple):
+    """Where the density ends, below and above. The cause may be an edge, or the formula's range."""
+
+    inside: Array  # the outermost probe that has a density
+    outside: Array  # the next one
+    knot: Array  # the outermost one, which is infinite on a side that is bounded
+    peak: Array
+    is_far: Array  # the tail runs on beyond the `furthest_probe`
+    is_abrupt: Array  # it ends far down, but where a moment could still tell
 
 
-class _Seen(NamedTuple):
+class Seen(NamedTuple):
     """What the probes show of each arm. The distances are logarithms, and not yet in the unit."""
 
     unit: Array
     near: Array  # up to here the density is flat, negligible or a power law
     far: Array  # from here on it is negligible, or there is none
-    fades: Array  # it is negligible there, and does not just end
     is_pole: Array  # beside the knot it is a power law, with a pole or a zero
+    ends: Ends
 
 
-def _look_along(arms: _Arms, values: Array) -> _Seen:
+@step()
+def look_along(knots: Array, values: Array) -> Seen:
+    """`values` are the `encoded` log density at the `first_probes`."""
+    arms = _Arms.of(knots)
+    values = jnp.where(arms.reach > 0, values, -jnp.inf)
     numbers = arms.numbers(values.shape[-1])
     log_distances = stored(arms.log_distance(numbers))
-    log_masses = values + log_distances
-    log_mass, log_scale, level = at_greatest(log_masses, log_distances, values)
+    log_masses, x = values + log_distances, stored(arms.points(numbers))
+    log_mass, log_scale, level, peak = at_greatest(log_masses, log_distances, values, x)
     has_mass = has_density(level)
     log_scale = jnp.where(has_mass, log_scale, 0)
 
@@ -136,7 +145,7 @@ def _look_along(arms: _Arms, values: Array) -> _Seen:
     first, last, last_finite, last_fall = (arms.greatest_of_both(x[..., None]) for x in found)
     first = jnp.minimum(-first, last + 1)
 
-    is_pole, log_pole = _pole(arms, values, first, log_scale)
+    is_pole, log_pole = _pole(arms, x, values, first, log_scale)
     # An empty arm is probed at the scale of the mass. Without any, look where most densities live.
     near = jnp.where(last >= 0, arms.log_distance(first - 1), log_scale)
     far = jnp.where(has_mass, log_scale, math.log(100))
@@ -146,7 +155,34 @@ def _look_along(arms: _Arms, values: Array) -> _Seen:
     # Nor may a knot be lost below the floats.
     ends &= ((arms.knot == 0) | (abs(arms.knot) > 1e-5)).all()
     unit = unit_for(log_scale, ends)
-    return _Seen(unit, jnp.where(is_pole, log_pole, near), far, last_finite > last, is_pole)
+    near, runs_on = jnp.where(is_pole, log_pole, near), last_finite == last
+    return Seen(unit, near, far, is_pole, _ends(arms, x, values - log_mass, peak, runs_on, unit))
+
+
+def _ends(arms: _Arms, x: Array, values: Array, peak: Array, runs_on: Array, unit: Array) -> Ends:
+    """`values` are relative to the greatest log mass. An arm that `runs_on` never fades."""
+    sides = _SIDES.astype(x.dtype)
+    outwards = sides[:, None] * jnp.where(arms.reach > 0, x, peak).ravel()
+    # The integrand of the eighth moment stands for all that are likely to be asked for.
+    values, weights = values.ravel(), (values + 9 * jnp.log(abs(x - peak))).ravel()
+    inside, weight = jax.vmap(at_greatest, (0, None))(
+        jnp.where(has_density(values), outwards, -jnp.inf), weights
+    )
+    beyond = jnp.where(outwards > inside[:, None], -outwards, -jnp.inf)
+    on_side = jnp.where(outwards > sides[:, None] * peak, weights, -jnp.inf)
+    outside, heaviest = reduce_together(-1, greatest=[beyond, on_side])
+    gap, inside, outside = -outside - inside, sides * inside, -sides * outside
+    knot, reach, runs_on = (
+        jnp.stack([y.ravel()[0], y.ravel()[-1]]) for y in (arms.knot, arms.reach, runs_on)
+    )
+    is_far = (reach == jnp.inf) & runs_on
+    is_far &= abs(outside - knot) / unit >= furthest_probe(knot / unit)
+    # Probes crowd beside a knot, where a formula may break and hide nothing.
+    is_abrupt = (gap > 1e-4 * abs(inside - peak)) & (gap < jnp.inf)
+    is_abrupt &= weight > heaviest + math.log(jnp.finfo(x.dtype).eps)
+    # An end with a thousandth of the mass is too much to extrapolate, and is left to the audit.
+    is_abrupt &= is_far | (weight - 8 * jnp.log(abs(inside - peak)) < math.log(1e-3))
+    return Ends(inside, outside, jnp.where(reach < jnp.inf, jnp.inf, knot), peak, is_far, is_abrupt)
 
 
 def _matters(values: Array, level: Array) -> Array:
@@ -158,16 +194,18 @@ def _matters(values: Array, level: Array) -> Array:
     return has_density(values) & (promise >= level - MAX_DEPTH)
 
 
-def _pole(arms: _Arms, values: Array, first: Array, log_scale: Array) -> tuple[Array, Array]:
+def _pole(
+    arms: _Arms, x: Array, values: Array, first: Array, log_scale: Array
+) -> tuple[Array, Array]:
     """Whether the density is a power of the distance beside a knot, and up to what log distance.
 
     A sound formula may overflow there, as log(x * x) does. The power is then read further out.
     """
     count, limits = values.shape[-1], jnp.finfo(values.dtype)
     numbers, stride = arms.numbers(count), count // 32
-    logs = stored(jnp.log(abs(arms.points(numbers) - arms.knot)))
+    logs = stored(jnp.log(abs(x - arms.knot)))
     thirds = [slice(i * stride, count - (2 - i) * stride) for i in range(3)]
-    (a, b, c), (near, middle, far) = ([x[..., part] for part in thirds] for x in (values, logs))
+    (a, b, c), (near, middle, far) = ([y[..., part] for part in thirds] for y in (values, logs))
     inner, outer = (b - a) * (far - middle), (c - b) * (middle - near)
     # Those are two slopes in one unit. Beside a regular knot, they grow as the distance does.
     is_power = (abs(b - a) > 1e-3 * (middle - near)) & (abs(outer - inner) < 0.5 * abs(inner))
@@ -182,7 +220,7 @@ def _pole(arms: _Arms, values: Array, first: Array, log_scale: Array) -> tuple[A
     is_bent = ((numbers >= start) & (rank < 2)) | (numbers == numbers[..., -1:])
     marked = [jnp.where(is_bent, -middle, -jnp.inf), jnp.where(numbers == start, near, -jnp.inf)]
     found = reduce_together(-1, greatest=[*marked, (rank > 0) & (numbers == start)])
-    bent, nearest, is_pole = (x[..., None] for x in found)
+    bent, nearest, is_pole = (y[..., None] for y in found)
     # A broken stretch must be far inside the mass, or so near zero that a quotient underflows.
     inside = jnp.maximum(log_scale + math.log(1e-4), math.log(1e15 * float(limits.tiny)))
     # The cap is as wide as it can be. If its knot moves, the huge slopes near it must cancel.
@@ -191,14 +229,21 @@ def _pole(arms: _Arms, values: Array, first: Array, log_scale: Array) -> tuple[A
     )
 
 
-def _spread(knots: Array, arms: _Arms, seen: _Seen, size: int) -> Mesh:
-    """Each arm has an equal share of the slots, and fills some of them."""
-    unit, near, far, fades, is_pole = seen
+@step("size")
+def first_mesh(knots: Array, seen: Seen, goes_on: Array, size: int) -> Mesh:
+    """A mesh in x / unit. Each arm has an equal share of the slots, and fills some of them.
+
+    Where the tail `goes_on`, below or above, it is left to a cap in front of its end.
+    """
+    arms, (unit, near, far, is_pole, ends) = _Arms.of(knots), seen
     knot, reach = arms.knot / unit, jnp.where(arms.is_borrowed, 0, arms.reach / unit)
     near, far = near - jnp.log(unit), far - jnp.log(unit)
-    # A tail that runs on is left to a cap, all of whose probes must have a density.
-    cap, largest = jnp.log(furthest_probe(knot)), math.log(0.03 * float(jnp.finfo(knot.dtype).max))
-    cap = jnp.where(fades | (far < cap), largest, jnp.minimum(cap, far - CAP_STRETCH - 0.5))
+    # All of a cap's probes must have a density, however they are rounded. A far tail can spare
+    # more, which keeps the formula's derivative from overflowing there.
+    last = jnp.where(ends.is_far, 0.03, 0.99) * abs(ends.inside - ends.knot) / unit
+    goes_on, last = (jnp.where(arms.side > 0, y[1], y[0]) for y in (goes_on, last))
+    cap = jnp.minimum(math.exp(-CAP_STRETCH) * last, furthest_probe(knot))
+    cap = jnp.log(jnp.where(goes_on, cap, 0.03 * float(jnp.finfo(knot.dtype).max)))
     least = jnp.log(jnp.where(is_pole, _CAP_FLOATS, 4) * nearest_to(knot))
     most = jnp.where(reach < jnp.inf, jnp.log(reach), cap)
     near = jnp.minimum(jnp.maximum(near, least), most)

@@ -16,6 +16,7 @@ from jaxsample._jax.loops import stored
 from jaxsample._loader import storable
 from jaxsample._numerics.elementary import clip
 from jaxsample._numerics.lookups import count_leading, lookup, lookup_rows
+from jaxsample._numerics.tails import Rest, extrapolate
 from jaxsample._tabulation.cells import CAP_STRETCH, LEAST_POWER, Frame, Profile
 
 
@@ -47,6 +48,7 @@ class DensityTable(NamedTuple):
 
     edges: Array
     rows: Array
+    lost: Array | None = None  # about how much of the first two moments lies beyond the cells
 
     @classmethod
     def of(cls, edges: Array, cells: Cells, coefficients: Array) -> "DensityTable":
@@ -136,8 +138,8 @@ class DensityTable(NamedTuple):
             jnp.exp(log_mass) * jnp.where(log_mass > -jnp.inf, mean_logs + log_mass, 0), -1
         )
 
-    def moment(self, centre: Array, power: int) -> Array:
-        """E[(X - centre)^power], for a power of 1 or 2."""
+    def moment(self, centre: Array, power: int) -> tuple[Array, Array]:
+        """E[(X - centre)^power] for a power of 1 or 2, and the share of it that is in doubt."""
         frame, profile, log_mass, *_ = self.cells
         offsets = frame._replace(
             base=frame.base - centre[..., None], anchor=frame.anchor - centre[..., None]
@@ -146,13 +148,10 @@ class DensityTable(NamedTuple):
         root, (t, shares) = jnp.exp(log_mass / power), _gauss_shares(profile)
         ordinary = (shares * (root[None] * offsets.position(t)) ** power).sum(0)
 
-        decay = -profile.rise()
-        converges = (
-            ~frame.is_cap
-            | (decay - power * frame.stretch > LEAST_POWER * CAP_STRETCH)
-            | (frame.stretch < 0)
-        )
-        decay = jnp.where(frame.is_cap & converges, decay, 3 * CAP_STRETCH)
+        rest = lax.stop_gradient(self)._rest(power)
+        diverges = rest.log_size == jnp.inf
+        converges = frame.is_cap & (log_mass > -jnp.inf) & ~diverges & (rest.doubt < jnp.inf)
+        decay = jnp.where(converges, -profile.rise(), 3 * CAP_STRETCH)
         stretch = jnp.where(frame.is_cap, frame.stretch, 0)
         start, reach = root * offsets.anchor, root * frame.reach
         cap = start + reach * decay / (decay - stretch)
@@ -161,27 +160,29 @@ class DensityTable(NamedTuple):
                 decay / (decay - 2 * stretch) - (decay / (decay - stretch)) ** 2
             )
         parts = jnp.where(frame.is_cap, cap, ordinary)
-        diverges = (~converges & (log_mass > -jnp.inf)) | self._is_cut_short(parts, centre)
-        return jnp.where(
-            diverges, jnp.sign(frame.base - centre[..., None]) ** power * jnp.inf, parts
-        ).sum(-1)
+        parts = jnp.where(diverges, jnp.sign(frame.reach) ** power * jnp.inf, parts)
+        doubt = jnp.exp(jnp.where(diverges, -jnp.inf, rest.log_size) + jnp.log(rest.doubt)).sum(-1)
+        doubt += 0 if self.lost is None else self.lost[..., power - 1]
+        size = lax.stop_gradient(abs(parts).sum(-1))
+        return parts.sum(-1), jnp.where((size < jnp.inf) & (doubt > 0), doubt / size, 0)
 
-    def _is_cut_short(self, parts: Array, centre: Array) -> Array:
-        """Cells that still add to a moment where the user's formula overflows to no density."""
-        frame, _, log_mass, below, above = self.cells
-        mass, beyond = jnp.exp(log_mass), jnp.minimum(below, above)
-        has_cap = (frame.is_cap & (frame.stretch > 0) & (log_mass > -jnp.inf)).any(
-            -1, keepdims=True
-        )
-        is_open = jnp.isinf(jnp.where(below < above, self.edges[..., :1], self.edges[..., -1:]))
-        # A last cell reaches at least halfway from the centre to where the mass ends.
-        offsets = self.edges - centre[..., None]
-        reaches = (
-            jnp.where(log_mass > -jnp.inf, x, 0) for x in (-offsets[..., :-1], offsets[..., 1:])
-        )
-        is_last = jnp.logical_or(*(x > 0.5 * x.max(-1, keepdims=True) for x in reaches))
-        adds = abs(parts) > 1e-6 * abs(parts).sum(-1, keepdims=True)
-        return (beyond + mass < 1e-11) & is_open & is_last & ~has_cap & adds
+    def _rest(self, power: int) -> Rest:
+        """What each cap that reaches infinity adds to a moment. Other cells add nothing.
+
+        A cap is a straight line, so one point in front of it shows whether the tail still bends.
+        """
+        frame, profile, log_mass, *_ = self.cells
+        is_tail = frame.is_cap & (frame.stretch > 0) & (log_mass > -jnp.inf)
+        t = jnp.zeros_like(log_mass)
+        before = jnp.moveaxis(self.log_prob(jnp.moveaxis(frame.position(t - 1), -1, 0)), 0, -1)
+        start, end = (profile.log_density(t + step) + log_mass for step in (0, 1))
+        growth = (power + 1) * CAP_STRETCH
+        # A gap in the density counts as a sharp bend.
+        before = jnp.maximum(before + frame.log_width(), start - 100)
+        logs = jnp.stack([before - growth, start, end + growth])
+        logs += power * jnp.log(abs(frame.reach))[None]
+        log_size, doubt = extrapolate(jnp.where(is_tail[None], logs, 0))
+        return Rest(jnp.where(is_tail, log_size, -jnp.inf), doubt)
 
 
 def _gauss_shares(profile: Profile) -> tuple[Array, Array]:

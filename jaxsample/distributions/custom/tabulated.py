@@ -5,11 +5,19 @@ from jax import Array, lax
 
 from jaxsample._bits.uniforms import Uniforms
 from jaxsample._jax.arguments import Shape
+from jaxsample._jax.failure import mark_failed, require
 from jaxsample._numerics.elementary import clip
 from jaxsample._numerics.quadrature import log_tails_past_underflow
 from jaxsample._tabulation.table import DensityTable
 from jaxsample.distributions.base.law import Tails, Traits
 from jaxsample.distributions.custom.measured import Measured
+
+_MOST_DOUBT = 1e-4  # of a moment; a tail that is a power law to within rounding leaves less
+_UNSETTLED = (
+    "from_density: the {name} depends on the tail beyond the table, which does not reach a power "
+    "law before the floats or the formula give out. Write the formula in logs throughout, use "
+    "64-bit mode, or restrict the range with low and high."
+)
 
 
 class Tabulated(Measured):
@@ -46,19 +54,28 @@ class Tabulated(Measured):
     def _inverse(self, u: Array, v: Array) -> Array:
         return self._unit * self._table.inverse(u, v)[0]
 
-    def _mean_in_units(self) -> Array:
+    def _mean_in_units(self) -> tuple[Array, Array]:
         centre = lax.stop_gradient(self._inner_point() / self._unit)
-        return centre + self._table.moment(centre, 1)
+        offset, doubt = self._table.moment(centre, 1)
+        return centre + offset, doubt
 
     def _mean(self) -> Array:
-        return self._unit * self._mean_in_units()
+        mean, doubt = self._mean_in_units()
+        return self._settled("mean", self._unit * mean, doubt)
 
     def _variance(self) -> Array:
-        mean = self._mean_in_units()
-        variance = self._table.moment(jnp.where(jnp.isfinite(mean), mean, 0), 2)
-        return jnp.where(
-            jnp.isfinite(mean), jnp.maximum(variance * self._unit, 0) * self._unit, abs(mean)
-        )
+        mean, of_mean = self._mean_in_units()
+        variance, doubt = self._table.moment(jnp.where(jnp.isfinite(mean), mean, 0), 2)
+        # If even the mean has yet to peak, nothing shows that the variance overflows.
+        doubt = jnp.where(of_mean == jnp.inf, of_mean, doubt)
+        variance = jnp.maximum(variance * self._unit, 0) * self._unit
+        return self._settled("variance", jnp.where(jnp.isfinite(mean), variance, abs(mean)), doubt)
+
+    def _settled(self, name: str, moment: Array, doubt: Array) -> Array:
+        # A table that has failed has given its own reason.
+        is_settled = (doubt <= _MOST_DOUBT) | ~self.ok
+        require(is_settled, _UNSETTLED.format(name=name))
+        return mark_failed(moment, is_settled)
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         x, log_prob = self._table.inverse(*Uniforms.of_shape(key, shape).tails(self._unit.dtype))

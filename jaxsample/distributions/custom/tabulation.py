@@ -14,12 +14,18 @@ from jaxsample._jax.stepwise import elementwise, runs_now, step
 from jaxsample._jax.switches import overflows_between
 from jaxsample._tabulation.audit import Findings, audit
 from jaxsample._tabulation.cells import MAX_DEPTH
-from jaxsample._tabulation.first_mesh import LEAST_CELLS_OF_AN_ARM, first_mesh, first_probes
+from jaxsample._tabulation.first_mesh import (
+    LEAST_CELLS_OF_AN_ARM,
+    first_mesh,
+    first_probes,
+    look_along,
+)
 from jaxsample._tabulation.fitting import NODES, Fit, fit_table
 from jaxsample._tabulation.mesh import encoded
 from jaxsample._tabulation.refinement import Goal, Refined, refine
 from jaxsample.distributions.custom.on_interval import OnInterval, in_units
 from jaxsample.distributions.custom.table_derivatives import Tabulation, fit_with_derivatives
+from jaxsample.distributions.custom.table_ends import beyond_ends, lost_moments
 
 MAX_TABLE_SIZE = 2**16
 _GROWTH = 16  # each new size of table compiles every step again, so there are few
@@ -35,9 +41,11 @@ def tabulate(
     size = max(size, LEAST_CELLS_OF_AN_ARM * 2 * (given.breakpoints.size + 2))
     goal = Goal._make(np.asarray(part, dtype) for part in (tolerance, depth))
     knots, x = _first_probes(fixed.without_function())
-    seen = elementwise(_encoded, (fixed.function, np.ones((), dtype)))(x)
+    log_density = elementwise(_encoded, (fixed.function, np.ones((), dtype)))
+    seen = look_along(knots, log_density(x))
+    unit, beyond = seen.unit, beyond_ends(fixed.function, log_density, seen.ends)
     while True:
-        mesh, unit = first_mesh(knots, seen, size)
+        mesh = first_mesh(knots, seen, beyond.goes_on, size)
         refined = refine(elementwise(_encoded, (fixed.function, unit)), mesh, goal)
         tabulation = Tabulation(given, refined, unit)
         fit = fit_with_derivatives(tabulation) if is_traced(given) else _fit(refined)
@@ -45,7 +53,8 @@ def tabulate(
             refined, frozen(fit), goal.tolerance, partial(_overflows, fixed.function, unit)
         )
         if not (may_grow and size < MAX_TABLE_SIZE and _needs_more_cells(findings, refined)):
-            return tabulation, fit, findings
+            lost = lost_moments(refined, beyond, frozen(fit.log_normalizer), unit)
+            return tabulation, fit._replace(table=fit.table._replace(lost=lost)), findings
         size = min(_GROWTH * size, MAX_TABLE_SIZE)
 
 

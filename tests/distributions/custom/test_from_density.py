@@ -482,6 +482,120 @@ def test_a_formula_that_is_nan_where_it_has_no_mass(density, oracle):
     close(oracle.cdf(wide(dist.quantile(LEVELS))), LEVELS, 0, 1e-6)
 
 
+def plummer(r):
+    return r**2 / (1 + r**2) ** 2.5
+
+
+def moments(dist):
+    return [dist.mean, dist.variance]
+
+
+# Log densities on (0, inf) whose formulas give out on a power law: their mean, variance and sf.
+GIVING_OUT = {
+    "overflow": (lambda r: jnp.log(plummer(r)), 2, INF, lambda r: 1.5 / r**2),
+    "overflow behind a test for zero": (
+        lambda r: jnp.where(plummer(r) > 0, jnp.log(plummer(r)), -INF),
+        2,
+        INF,
+        lambda r: 1.5 / r**2,
+    ),
+    "underflow": (lambda x: jnp.log((1 + x * x) ** -1.5), 1, INF, lambda x: 0.5 / x**2),
+    "early overflow": (
+        lambda x: -0.3 * jnp.log(1 + x**8),
+        sp.beta(0.25, 0.05) / sp.beta(0.125, 0.175),
+        INF,
+        lambda x: 8 / sp.beta(0.125, 0.175) * x**-1.4 / 1.4,
+    ),
+    "a variance of which half lies beyond": (
+        lambda x: -0.4 * jnp.log(1 + x**8),
+        sp.beta(0.25, 0.15) / sp.beta(0.125, 0.275),
+        sp.beta(0.375, 0.025) / sp.beta(0.125, 0.275)
+        - (sp.beta(0.25, 0.15) / sp.beta(0.125, 0.275)) ** 2,
+        lambda x: 8 / sp.beta(0.125, 0.275) * x**-2.2 / 2.2,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", GIVING_OUT)
+def test_a_power_law_goes_on_where_its_formula_gives_out(name):
+    log_density, mean, variance, sf = GIVING_OUT[name]
+    dist = js.from_density(log_density, 0)
+    close(moments(dist), [mean, variance], 1e-4)
+    close(dist.sf(1e14), sf(1e14), 1e-3)
+    mirrored = js.from_density(lambda x: log_density(-x), high=0)
+    close(moments(mirrored), [-mean, variance], 1e-4)
+
+
+@pytest.mark.slow
+def test_each_lane_has_its_own_end():
+    def variance(end):
+        return js.from_density(lambda r: jnp.where(r < end, jnp.log(plummer(r)), -INF), 0).variance
+
+    ends = np.array([1e6, INF])
+    close(jax.jit(jax.vmap(variance))(ends), 3 * np.arcsinh(ends) - 8, 1e-4)
+
+
+@pytest.mark.parametrize("end", [1e6, 1e12, 1e18, 1e25])
+def test_a_power_law_that_is_cut_on_purpose_keeps_its_variance(end):
+    cut = js.from_density(lambda x: jnp.where(x < end, -3 * jnp.log(x), -INF), 1)
+    for dist in (cut, js.from_density(lambda x: -3 * jnp.log(x), 1, end)):
+        close(moments(dist), [2, 2 * np.log(end) - 4])
+
+
+def lognormal(sigma):
+    return lambda x: -jnp.log(x) - 0.5 * (jnp.log(x) / sigma) ** 2
+
+
+@pytest.mark.parametrize(
+    ("log_density", "high"),
+    [
+        (lognormal(4.0), INF),
+        (lognormal(6.0), INF),
+        (lambda x: -0.94 * jnp.log(x) - x**0.06, INF),
+        (lambda x: jnp.log((1 + x) ** 6 / (1 + x) ** 9), INF),
+        (lambda r: jnp.log(r**4 * (1 + r * r) ** -3.5), INF),
+        (lambda r: jnp.log(plummer(r)), 1e8),
+    ],
+    ids=["falling", "rising", "nearly 3e38", "overflow", "underflow of a factor", "within a bound"],
+)
+def test_a_variance_that_depends_on_an_unknown_tail_is_a_failure(log_density, high):
+    dist = js.from_density(log_density, 0, high)
+    error, variance = checkify.checkify(jax.jit(lambda dist: dist.variance))(dist)
+    assert np.isnan(variance) and "variance depends on the tail" in error.get()
+
+
+def test_a_tail_that_bends_or_gives_out_beyond_the_moments_does_no_harm():
+    for log_density in (lognormal(3.0), lambda x: jnp.log(jnp.exp(lognormal(3.0)(x)))):
+        close(moments(js.from_density(log_density, 0)), stats.lognorm(3).stats(), 1e-4)
+
+
+@pytest.mark.slow
+def test_derivatives_of_moments_that_reach_beyond_an_overflow():
+    def ours(a):
+        return jnp.stack(moments(js.from_density(lambda x: -a * jnp.log(1 + x**8), 0)))
+
+    def theirs(a):
+        total, first, second = (sp.beta(k / 8, a - k / 8) for k in (1, 2, 3))
+        return np.array([first / total, second / total - (first / total) ** 2])
+
+    derivatives = jax.jit(jax.jacrev(ours))
+    close(derivatives(0.4), slope(theirs, 0.4, 1e-5), 1e-3)
+    # The variance is infinite here, which must not spoil the derivative of the mean.
+    close(derivatives(0.3)[0], slope(theirs, 0.3, 1e-5)[0], 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+def test_a_cap_with_little_mass_has_its_derivative(mode):
+    def variance(df, scale):
+        return js.from_density(lambda x: -(df + 1) / 2 * jnp.log1p((x / scale) ** 2 / df)).variance
+
+    derivatives = jax.jit(mode(variance, (0, 1)))
+    for df, scale in ((2.1, 1.0), (2.5, 0.05), (2.1, 1e3), (5.0, 0.05), (30.0, 1.0)):
+        expected = -2 * scale**2 / (df - 2) ** 2, 2 * scale * df / (df - 2)
+        close(derivatives(df, scale), expected, 1e-3)
+
+
 def test_a_variance_that_comes_from_far_out():
     close(js.from_density(*normals(1e-6, 1e4, 10.0, 0.0, 1.0)[:3]).variance, 101, 1e-4)
     weibull = js.from_density(lambda x: -0.9 * jnp.log(x) - x**0.1, 0)

@@ -7,6 +7,7 @@ it gives out on any other tail, the table notes how much its moments lack.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.sharding import as_traced
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.stepwise import runs_now, step, when
 from jaxsample._jax.switches import has_switches, overflows_between, switches_of
@@ -59,12 +61,22 @@ def beyond_ends(function: Staged, log_density: Callable[[Array], Array], ends: E
 
 @step()
 def _causes(function: Staged, inside: Array, outside: Array) -> _Causes:
+    variables: Any = function.program.jaxpr.invars
+
+    def switches(*inputs: Array) -> tuple[Array, Array]:
+        # Arrays that are sharded explicitly cannot be joined into one list of switches.
+        if any(any(variable.aval.sharding.spec) for variable in variables):
+            return jnp.zeros(1, inside.dtype), jnp.zeros(1, inside.dtype)
+        staged = replace(function, closure=list(inputs[:-1]))
+        return switches_of(staged, inputs[-1], with_domains=True)[:2]
+
     def at_end(inside: Array, outside: Array) -> _Causes:
-        before, after = (switches_of(function, x, with_domains=True) for x in (inside, outside))
-        flips, size = before.states != after.states, abs(after.levels)
+        at = as_traced(switches, function.program.mesh, variables)
+        (states, levels), after = (at(*function.closure, x) for x in (inside, outside))
+        flips, size = states != after[0], abs(after[1])
         # A test such as p > 0 flips because p gives out, and not because it crosses a border.
         crosses = flips & (size > 0) & (size < jnp.inf)
-        vanished = jnp.where(flips & (size == 0), abs(before.levels), jnp.inf).min()
+        vanished = jnp.where(flips & (size == 0), abs(levels), jnp.inf).min()
         return _Causes(crosses.any(), overflows_between(function, inside, outside), vanished)
 
     return jax.vmap(at_end)(inside, jnp.where(jnp.isfinite(outside), outside, inside))

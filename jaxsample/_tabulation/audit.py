@@ -25,7 +25,7 @@ from jaxsample._tabulation.mesh import (
 )
 from jaxsample._tabulation.refinement import Refined
 
-_USELESS = 0.02  # a u-error that no noise in the user's function excuses
+USELESS = 0.02  # a u-error that no noise in the user's function excuses
 # Times the tolerance. The mass that a broken formula hides is known only as the density there
 # times the distance, which overstates it for a tail that falls fast.
 _HARMLESS_LOSS = math.exp(2)
@@ -128,7 +128,7 @@ def _findings(
         has_mass=has_mass,
         integrates=divergent == 0,
         no_overflow=lost < tolerance * _HARMLESS_LOSS,
-        accurate=(avoidable <= tolerance) & (model_error < _USELESS),
+        accurate=(avoidable <= tolerance) & (model_error < USELESS),
         error=jnp.fmin(jnp.maximum(model_error + rounding, avoidable), 1),
         bad=_broken_point(refined, is_harmful),
         divergent=at_greatest(diverges.astype(end.dtype), end)[1],

@@ -16,8 +16,11 @@ from jaxsample._jax.arguments import (
     default_tolerance,
 )
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, is_traced
+from jaxsample._jax.gradients import frozen
+from jaxsample._jax.rounding import cdf_error, with_rounding
+from jaxsample._jax.staging import Staged
 from jaxsample._jax.stepwise import step, stepwise
-from jaxsample._tabulation.audit import Findings
+from jaxsample._tabulation.audit import USELESS, Findings
 from jaxsample._tabulation.table import DensityTable
 from jaxsample.distributions.custom.on_interval import OnInterval
 from jaxsample.distributions.custom.sliced import from_vector_density
@@ -98,7 +101,8 @@ def from_density(
         dtype: That of the draws, if it should not follow the arguments.
 
     Returns:
-        A distribution that also has `log_normalizer`, the measured u-error `error`, and `ok`.
+        A distribution that also has `log_normalizer`, `ok`, and the u-error `error`. In one
+        dimension that includes the rounding in `log_density`, and an eager call warns above 1e-3.
 
     Examples:
         >>> import jaxsample as js
@@ -125,7 +129,7 @@ def from_density(
         )
     dist, report = build_table(problem, tolerance, table_size)
     report.require("from_density", DENSITY_FAILURES, tolerance=tolerance)
-    return dist
+    return dist._warn_if_coarse("from_density")
 
 
 @stepwise("tolerance", "size")
@@ -133,13 +137,26 @@ def build_table(given: OnInterval, tolerance: float, size: int | None) -> tuple[
     """The distribution, and the report for `DENSITY_FAILURES`."""
     tabulation, (table, log_normalizer, _), findings = tabulate(given, tolerance, size)
     target = np.asarray(tolerance, tabulation.unit.dtype)
+    middles = _middles(frozen(table), tabulation.unit)
+    rounding = _rounding(frozen(given.function), middles)
     dist, report = _assemble(
-        given.without_function(), table, log_normalizer, tabulation.unit, findings, target
+        given.without_function(), table, log_normalizer, tabulation.unit, findings, rounding, target
     )
     if is_traced(given):
         crossing, sliding = guards(tabulation, table)
         dist = dist._replace(_crossing=crossing, _sliding=sliding)
     return dist, report
+
+
+@step()
+def _middles(table: DensityTable, unit: Array) -> Array:
+    frame = table.cells.frame
+    return unit * frame.position(jnp.full_like(frame.base, 0.5))
+
+
+@step()
+def _rounding(log_density: Staged, x: Array) -> Array:
+    return jnp.stack(with_rounding(log_density, x)[1:]).astype(x.dtype)
 
 
 @step()
@@ -149,9 +166,16 @@ def _assemble(
     log_normalizer: Array,
     unit: Array,
     findings: Findings,
+    rounding: Array,
     tolerance: Array,
 ) -> tuple[Tabulated, Report]:
     size, found = table.edges.size - 1, findings._asdict()
+    shares = jnp.exp(frozen(table).cells.log_mass)
+    noise, drift = jnp.fmin(rounding[0], 1), rounding[1]  # at worst a cell's mass is all wrong
+    # A cell's mass averages the noise at ten or so nodes. Its square biases the mass, as a drift.
+    from_rounding = cdf_error(shares, shares * noise / 3, drift + noise**2)
+    # More cells would only follow the noise.
+    found["accurate"] |= findings.error < jnp.minimum(jnp.sum(shares * noise) / 2, USELESS)
     checks = {name: found[name] for name in DENSITY_FAILURES if name in found}
     if size >= MAX_TABLE_SIZE:
         checks["accurate_at_the_limit"] = checks.pop("accurate")
@@ -166,7 +190,7 @@ def _assemble(
         log_normalizer + jnp.log(unit),
         low=given.low,
         high=given.high,
-        error=findings.error,
+        error=jnp.clip(from_rounding, findings.error, 1),
         _tolerance=tolerance,
         _table=table,
         _unit=unit,

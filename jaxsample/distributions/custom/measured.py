@@ -1,7 +1,9 @@
 """What the distributions built from a user's function share."""
 
+import warnings
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +13,8 @@ from jaxsample._jax.failure import is_traced, mark_failed
 from jaxsample.distributions.base.law import Law
 from jaxsample.distributions.base.seal import SEAL, is_sealed
 from jaxsample.distributions.base.univariate import Univariate
+
+_NOTICEABLE = 1e-3  # an error in the CDF that a few million draws would show
 
 
 class Measured(Univariate):
@@ -27,6 +31,16 @@ class Measured(Univariate):
     def _built(cls, ok: Array, log_normalizer: Array, **fields: Any) -> Self:
         checked = {"ok": ok, "log_normalizer": mark_failed(log_normalizer, ok)}
         return cls._from_fields(fields | checked | {SEAL: jnp.ones((), np.float32)})
+
+    def _warn_if_coarse(self, owner: str) -> Self:
+        if not is_traced(self.error) and (error := jax.device_get(self.error)) > _NOTICEABLE:
+            warnings.warn(
+                f"{owner}: the CDF may be off by {error:.2g}. Unless tolerance asks for no more, "
+                "the cause is rounding: write the function without large terms that cancel, or "
+                "use float64 (set jax_enable_x64).",
+                stacklevel=3,
+            )
+        return self
 
     @property
     def batch_shape(self) -> Shape:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,9 @@ from jax import Array, lax
 from jaxsample._jax.arguments import Numeric, as_tolerance, default_tolerance, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import Report, all_of
+from jaxsample._jax.rounding import with_rounding
 from jaxsample._jax.staging import Staged
+from jaxsample._jax.switches import overflows_between
 from jaxsample._numerics.elementary import clip, safe_log
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.lookups import count_leading, lookup
@@ -58,10 +61,11 @@ def from_cdf(
     1e-10 in float64) for its rounding. Each quantile is found by Newton steps inside a bracket.
     The upper tail is resolved only as finely as 1 - cdf is.
 
-    Beside the univariate interface the result has the measured `error`, `ok`, and a
-    `log_normalizer` of zero. `log_prob` is the log of the derivative of `cdf`. Draws carry the
-    implicit derivative -dF/f in what `cdf` closes over, to second order; a jump counts as fixed
-    unless it is at `low`. They refuse a derivative in which mass crosses a flat stretch.
+    Beside the univariate interface the result has `ok`, a `log_normalizer` of zero, and `error`:
+    the error of the CDF, with the rounding in `cdf`. An eager call warns if that is above 1e-3.
+    `log_prob` is the log of the derivative of `cdf`. Draws carry the implicit derivative -dF/f in
+    what `cdf` closes over, to second order; a jump counts as fixed unless it is at `low`. They
+    refuse a derivative in which mass crosses a flat stretch.
 
     Args:
         cdf: A function of one number that rises to 1.
@@ -82,7 +86,7 @@ def from_cdf(
     problem = OnInterval.of("from_cdf", "cdf", cdf, low, high, breakpoints, dtype)
     dist, report = _build(problem, as_tolerance(tolerance, default_tolerance(problem.low.dtype)))
     report.require("from_cdf", _FAILURES)
-    return dist
+    return dist._warn_if_coarse("from_cdf")
 
 
 class Inverted(Measured):
@@ -151,7 +155,15 @@ def _build(given: OnInterval, tolerance: float) -> tuple[Inverted, Report]:
     ends = jnp.where(jnp.isinf(jnp.stack([low, high])), ends, jnp.stack([low, high]))
     rungs = jnp.concatenate([ends[:1], rungs, ends[1:]])
     # A sound formula may still overflow far out, or give 0 / 0 on a bound.
-    is_sound = jnp.isfinite(cdf(rungs))
+    values = cdf(rungs)
+    # An overflow may also give a finite value, so look no further than one that ends an arrival.
+    is_upper, miss = rungs > 0, abs(values - (rungs > 0).astype(dtype))
+    leaves = ~(jnp.where(is_upper, jnp.roll(miss, -1), jnp.roll(miss, 1)) <= 4 * tolerance)
+    furthest = jnp.where(is_upper, ends[1], ends[0])
+    is_last = jax.vmap(partial(overflows_between, problem.function))(rungs, furthest)
+    is_last &= leaves & (miss <= 2 * tolerance)
+    reach = [jnp.where(is_last & side, abs(rungs), jnp.inf).min() for side in (is_upper, ~is_upper)]
+    is_sound = jnp.isfinite(values) & (abs(rungs) <= jnp.where(is_upper, reach[0], reach[1]))
     first, last = (
         jnp.where(is_sound, rungs, jnp.inf).min(),
         jnp.where(is_sound, rungs, -jnp.inf).max(),
@@ -167,15 +179,21 @@ def _build(given: OnInterval, tolerance: float) -> tuple[Inverted, Report]:
     grid = lax.cummax(jnp.concatenate([first[None], inner, last[None]]))
     even = jnp.linspace(inner[_GRID // 16], inner[-1 - _GRID // 16], 8 * _GRID)
     x = jnp.sort(jnp.concatenate([jnp.clip(rungs, first, last), grid, even]))
-    values = cdf(x)
+    values, noise, drift = (part.astype(dtype) for part in with_rounding(problem.function, x))
     levels, slopes = jax.jvp(cdf, (grid,), (jnp.ones_like(grid),))
 
-    outside, fall = abs(values - 0.5) - 0.5, lax.cummax(values) - values
+    # The greatest of many errors is about twice their standard deviation. Where a first-order
+    # estimate explodes, as beside 0 / 0, the points on either side still hem in the true CDF.
+    doubt = 2 * noise + abs(drift)
+    rows = jnp.stack([values, values - doubt, (1 - values - doubt)[::-1]])
+    highest, below, above = lax.cummax(jnp.fmax(rows, 0), 1)
+    doubt = jnp.fmin(doubt, jnp.maximum(values - below, 1 - values - above[::-1]))
+    outside, fall = abs(values - 0.5) - 0.5, highest - values
     has_atom = jnp.isfinite(low) & (first <= low + 4 * spacing(low) + 1e-20)
     checks = {
         "no_nan": ~jnp.isnan(values).any(),
         "in_range": ~(outside > 4 * tolerance).any(),
-        "rises": ~(fall > 4 * tolerance).any(),
+        "rises": ~(fall > 4 * tolerance + 2 * doubt.max()).any(),
         "complete": (values[-1] >= 1 - 4 * tolerance) & (has_atom | (values[0] <= 4 * tolerance)),
     }
     shown = {
@@ -190,12 +208,13 @@ def _build(given: OnInterval, tolerance: float) -> tuple[Inverted, Report]:
     ok = all_of([problem.is_valid, *checks.values()])
     # What a quantile overshoots on a jump is no error.
     rounding = jnp.fmin(levels[1:-1] - targets, 2 * slopes[1:-1] * spacing(inner))
+    error = jnp.maximum(rounding.max(), jnp.maximum(fall, doubt).max())
     dist = Inverted._built(
         ok,
         jnp.zeros((), dtype),
         low=given.low,
         high=given.high,
-        error=jnp.fmin(jnp.maximum(rounding.max(), fall.max()) + jnp.finfo(dtype).eps, 1),
+        error=jnp.fmin(error + jnp.finfo(dtype).eps, 1),
         _cdf=given.function,
         _tolerance=jnp.asarray(tolerance, dtype),
         _grid=grid,

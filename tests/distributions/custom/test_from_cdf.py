@@ -67,3 +67,19 @@ def test_from_cdf_derivatives():
 def test_a_function_that_is_no_cdf(scale, wave, cause):
     with pytest.raises(js.SamplingError, match=cause):
         js.from_cdf(lambda x: scale * x + wave * x * (1 - x) * jnp.sin(300 * x), 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("cdf", "low"),
+    [
+        (lambda r: r**3 / (1 + r**2) ** 1.5, 0),
+        pytest.param(
+            lambda r: 0.5 + 0.5 * r**3 / (1 + r**6) ** 0.5, -np.inf, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_an_overflow_long_after_the_function_has_arrived(cdf, low):
+    dist, levels = js.from_cdf(cdf, low), np.linspace(0.01, 0.99, 50)
+    assert dist.error < 1e-6
+    close(cdf(np.asarray(dist.quantile(levels), float)), levels, 0, 1e-6)
+    close(dist.cdf(np.array([-1e30, 5e12, 1e30])), [0, 1, 1], 0, 1e-6)

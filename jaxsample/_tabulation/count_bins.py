@@ -6,6 +6,7 @@ range. A wide bin gets its mass from Simpson's rule for sums, and shares it even
 For a smooth mass function that moves the CDF by about 1e-7.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from jaxsample._numerics.lookups import count_leading, lookup
+from jaxsample._numerics.tails import extrapolate
 
 _BINS_PER_BIT = 256  # on each side, for each bit of the dtype
 _SMOOTH = 1e-3  # masses that depart by less from a line across a bin are taken to be smooth
-_MOST_NOISE = 1e3  # as a ratio of masses within a bin; anything rougher is structure
 
 
 class Bins(NamedTuple):
@@ -70,31 +71,35 @@ def bin_masses(bins: Bins, masses: Array) -> Array:
     return widths * (at_ends * (first + last) + (0.5 - at_ends) * (lower + upper))
 
 
-def bin_errors(bins: Bins, masses: Array) -> tuple[Array, Array]:
-    """The error in the CDF that the bins cause, and what noise in the function adds to it."""
+def bin_errors(bins: Bins, masses: Array, noise: Array) -> Array:
+    """The error in the CDF that the bins cause, beyond what the `noise` at `probes` explains."""
     widths = jnp.where(bins.widths > 2, bins.widths, 0).astype(masses.dtype)
     first, second, lower, upper, last = masses
     slope = (last - first) / jnp.maximum(widths - 1, 1)
     roughness = jnp.maximum(abs(first + last - lower - upper) / 2, abs(second - first - slope))
-    # The log-gamma functions in many a formula are of size k log k, and are rounded as such.
-    size = abs(bins.starts.astype(masses.dtype)) + 2
-    noise = 8 * jnp.finfo(masses.dtype).eps * size * jnp.log(size)
-    noise = jnp.where(masses.max(0) < _MOST_NOISE * masses.min(0), noise, jnp.minimum(noise, 0.5))
-    unexplained = widths * jnp.maximum(roughness - (_SMOOTH + noise) * masses.max(0), 0)
-    uneven = widths * jnp.maximum(abs(last - first) - noise * masses.max(0), 0) / 8
-    return unexplained.sum() + uneven.max(initial=0), jnp.sqrt(jnp.sum((widths * roughness) ** 2))
+    noise = 8 * noise.max(0)  # two values, each off by four standard deviations
+    unexplained = widths * jnp.fmax(roughness - (_SMOOTH + noise) * masses.max(0), 0)
+    uneven = widths * jnp.fmax(abs(last - first) - noise * masses.max(0), 0) / 8
+    return unexplained.sum() + uneven.max(initial=0)
 
 
 class Beyond(NamedTuple):
-    """The mass past each end of the dtype's range, taken to fall as distance^-power."""
+    """The sums of mass times distance^0, ^1 and ^2 (in rows) past each end of a table."""
 
-    mass: Array
-    power: Array
+    sums: Array
+    doubts: Array
 
     @classmethod
-    def of(cls, distances: Array, halfway: Array, at_end: Array, is_cut_off: Array) -> "Beyond":
-        """From the masses of single counts at `distances` from the mode, and halfway there."""
-        is_seen = is_cut_off & (at_end > 0)
-        power = jnp.where(is_seen, jnp.log2(halfway / at_end) - 1, jnp.inf)
-        mass = jnp.where(power > 0, at_end * distances / power, jnp.inf)
-        return cls(jnp.where(is_seen, mass, 0), power)
+    def of(cls, logs: Array, noise: Array, distances: Array) -> "Beyond":
+        """Each end has the log masses at 1/4, 1/2 and all of its distance, with that `noise`."""
+        powers, octave = np.arange(1, 4, dtype=logs.dtype)[:, None], math.log(2)
+        # Continue the steepest tail that the noise allows, and the flattest.
+        shift = noise[None, None, :, None] * np.array([[[[0, 2, -2]]], [[[0, -2, 2]]]], logs.dtype)
+        growth = powers[..., None] * octave * np.arange(-2, 1, dtype=logs.dtype)
+        rest = extrapolate(jnp.moveaxis(logs[None, None] + shift + growth[None], -1, 0))
+        least, most = octave * jnp.exp(rest.log_size + (powers * jnp.log(distances)[None])[None])
+        sums = jnp.where(most < jnp.inf, (least + most) / 2, least)
+        doubts = jnp.where(least < jnp.inf, most - least + sums * rest.doubt.min(0), 0)
+        # A mass below the square of the least float adds nothing, even to a variance.
+        is_seen = (jnp.exp(logs[:, 2] / 2) > 0)[None]
+        return cls(jnp.where(is_seen, sums, 0), jnp.where(is_seen, doubts, 0))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,10 +23,13 @@ from jaxsample._jax.arguments import (
 from jaxsample._jax.conditions import Condition, enforce, in_order
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, is_traced
 from jaxsample._jax.gradients import frozen, with_derivative_of
+from jaxsample._jax.rounding import cdf_error, with_rounding
 from jaxsample._jax.staging import Staged, example, stage_on_integers
-from jaxsample._jax.stepwise import elementwise, step, stepwise
+from jaxsample._jax.stepwise import elementwise, step, stepwise, when
+from jaxsample._jax.switches import overflows_between
 from jaxsample._numerics.floats import floor_to, spacing
 from jaxsample._numerics.lookups import first_true, running_totals
+from jaxsample._numerics.reductions import at_greatest
 from jaxsample._numerics.survey import Survey, finite_or_nothing, knots_of, survey
 from jaxsample._tabulation.count_bins import (
     Beyond,
@@ -37,6 +41,11 @@ from jaxsample._tabulation.count_bins import (
 )
 from jaxsample.distributions.custom.tabulated_mass import TabulatedMass
 
+_USELESS = 0.1  # an error that leaves no digit of the CDF
+# Times the tolerance. No table_size narrows the far bins, and an ordinary second mode among them
+# is misplaced by a few millionths.
+_BIN_SLACK = 10
+
 _FAILURES = {
     "finite": (
         "log_pmf is NaN or +inf at k={bad}. Restrict the range with low and high, or return -inf "
@@ -44,6 +53,10 @@ _FAILURES = {
     ),
     "has_mass": (
         "found no mass: log_pmf is -inf at every point tried. Point at it with low and high."
+    ),
+    "precise": (
+        "rounding or overflow in log_pmf may move the CDF by {error:.2g}. Write it without large "
+        "terms that cancel, or use float64 (set jax_enable_x64)."
     ),
     "accurate": (
         "the table leaves out or misplaces {error:.3g} of the mass, over the tolerance of "
@@ -71,9 +84,12 @@ def from_pmf(
     widen with their distance, across which the masses must be smooth.
 
     Beside the univariate interface the result has `log_normalizer`, `ok`, and `error`: the
-    estimated error of the CDF, which must be within `tolerance`, or as near as rounding in the
-    function allows. The draws have no derivative (see `expectation`); `log_prob`, `cdf` and the
-    moments are differentiable in what `log_pmf` closes over.
+    estimated error of the CDF. The table's part of it must be within `tolerance`. The rest is
+    rounding in `log_pmf`: above 1e-3 an eager call warns, and above 0.1 the set-up fails. A far
+    tail that is lost to rounding is left out, and extrapolated for `error` and the moments.
+
+    The draws have no derivative (see `expectation`); `log_prob`, `cdf` and the moments are
+    differentiable in what `log_pmf` closes over.
 
     Args:
         log_pmf: A function of one whole number, up to a constant.
@@ -114,7 +130,7 @@ def from_pmf(
         staged, low, high, is_valid, tolerance, int(min(size, count)), count > size
     )
     report.require("from_pmf", _FAILURES, tolerance=tolerance)
-    return dist._replace(_log_pmf=staged)
+    return dist._replace(_log_pmf=staged)._warn_if_coarse("from_pmf")
 
 
 class _Layout(NamedTuple):
@@ -123,9 +139,18 @@ class _Layout(NamedTuple):
     window: Array
     outer: Bins
     counts: Array  # the window, the probes of the outer bins, and halfway to each end and the ends
-    top: Array  # the greatest log mass
     harmful: Array  # a count at which the function is NaN or +inf beside its mass
     is_finite: Array
+
+
+class _Tails(NamedTuple):
+    """How far the function can be followed below the mode and above it."""
+
+    logs: Array  # at the layout's counts, with -inf where they are lost
+    is_broken: Array  # whether it is lost from some count on
+    distance: Array  # that of the last count which is not
+    counts: Array  # around 1/4, 1/2 and all of that distance
+    noise: Array  # in the mean of the logs around it
 
 
 @stepwise("tolerance", "size", "has_outer_bins")
@@ -140,13 +165,18 @@ def _build(
 ) -> tuple[TabulatedMass, Report]:
     ends, knots = _range(*frozen((low, high)))
     log_mass = elementwise(_at_counts, (frozen(log_pmf), ends))
-    found = survey(elementwise(_at_nearest_counts, (frozen(log_pmf), ends)), knots)
+    found = survey(lambda x: log_mass(_nearest_counts(x))[-1], knots)
     around = _around_mode(found, ends, size)
-    layout = _lay_out(around, log_mass(around), ends, tolerance, has_outer_bins)
-    logs = log_mass(layout.counts)
+    layout = _lay_out(around, log_mass(around)[0], ends, tolerance, has_outer_bins)
+    logs, noise, drift, least = log_mass(layout.counts)
+    vanishes, last = _vanishing(layout.counts, logs)
+    overflows = when(vanishes, lambda: _overflows(frozen(log_pmf), last, ends), np.zeros(2, bool))
+    tails = _follow_tails(layout.counts, logs, noise, least, overflows)
+    far, logs = log_mass(tails.counts)[0], tails.logs
     if is_traced(log_pmf):
-        logs = with_derivative_of(_moving, logs, (log_pmf, ends, layout.counts, logs))
-    return _assemble(layout, logs, found, ends, low, high, is_valid, tolerance)
+        logs = with_derivative_of(_moving, logs, (log_pmf, layout.counts, logs))
+    rounding = noise, drift
+    return _assemble(layout, logs, rounding, tails, far, found, low, high, is_valid, tolerance)
 
 
 @step()
@@ -158,21 +188,26 @@ def _range(low: Array, high: Array) -> tuple[Array, Array]:
     return ends, knots_of(first - margin[0], last + margin[1], jnp.zeros(0, first.dtype))
 
 
-def _at_counts(parameters: tuple[Staged, Array], k: Array) -> Array:
+def _at_counts(parameters: tuple[Staged, Array], k: Array) -> tuple[Array, Array, Array, Array]:
+    """The log masses, their noise and drift, and the least that they can be."""
     log_pmf, (first, last) = parameters
-    logs = log_pmf.over(jnp.clip(k, first, last)).astype(default_float())
-    return jnp.where((k >= first) & (k <= last), logs, -jnp.inf)
+    parts = with_rounding(log_pmf, jnp.clip(k, first, last).ravel())
+    logs, noise, drift = (part.reshape(k.shape).astype(default_float()) for part in parts)
+    logs = jnp.where((k >= first) & (k <= last), logs, -jnp.inf)
+    # Among many thousands of values some are off by four standard deviations, and few by more.
+    return logs, noise, drift, logs - 6 * noise
 
 
-def _at_nearest_counts(parameters: tuple[Staged, Array], x: Array) -> Array:
-    return _at_counts(parameters, floor_to(jnp.round(x), default_int())[0])
+@step()
+def _nearest_counts(x: Array) -> Array:
+    return floor_to(jnp.round(x), default_int())[0]
 
 
-def _moving(parameters: tuple[Staged, Array, Array, Array]) -> Array:
-    log_pmf, ends, counts, logs = parameters
+def _moving(parameters: tuple[Staged, Array, Array]) -> Array:
+    log_pmf, counts, logs = parameters
     is_finite = jnp.isfinite(logs)
     safe = jnp.where(is_finite, counts, counts[first_true(is_finite)])
-    return jnp.where(is_finite, _at_counts((log_pmf, ends), safe), 0)
+    return jnp.where(is_finite, log_pmf.over(safe).astype(logs.dtype), 0)
 
 
 @step("size")
@@ -202,38 +237,99 @@ def _lay_out(
     # A sound formula may overflow once its mass is long gone.
     is_near = (jnp.roll(masses, 1) + jnp.roll(masses, -1) > 1e-3 * tolerance) | (top == -jnp.inf)
     is_harmful = ~(raw < jnp.inf) & (is_near | (around == first) | (abs(around - mode) < 8))
-    return _Layout(window, outer, counts, top, around[first_true(is_harmful)], ~is_harmful.any())
+    return _Layout(window, outer, counts, around[first_true(is_harmful)], ~is_harmful.any())
+
+
+@step()
+def _vanishing(counts: Array, logs: Array) -> tuple[Array, Array]:
+    """Whether there is no mass at an end of the range, and the outermost counts that have any."""
+    kept = jnp.where(jnp.isfinite(logs), counts, counts[first_true(jnp.isfinite(logs))])
+    return (logs[-2:] == -jnp.inf).any(), jnp.stack([kept.min(), kept.max()])
+
+
+@step()
+def _overflows(log_pmf: Staged, before: Array, after: Array) -> Array:
+    return jax.vmap(partial(overflows_between, log_pmf))(before, after)
+
+
+@step()
+def _follow_tails(
+    counts: Array, logs: Array, noise: Array, least: Array, overflows: Array
+) -> _Tails:
+    peak, signs = jnp.argmax(finite_or_nothing(least)), np.array([[-1], [1]], logs.dtype)
+    mode, usual = counts[peak].astype(logs.dtype), 4 * noise[peak]
+    offsets = signs * (counts.astype(logs.dtype) - mode)[None]
+    # A value is lost if it is off by a factor of several, unless it surely stands for no mass.
+    is_lost = (noise > 1.5 + usual) & ~(noise < 1e-3 * (logs[peak] - logs)) | ~(logs < jnp.inf)
+    is_broken = is_lost[-4:-2] & is_lost[-2:] | overflows & (logs[-2:] == -jnp.inf)
+    # A broken tail ends at its first gap beyond the last value that is good to a tenth.
+    is_kept = (jnp.isfinite(logs) & ~is_lost)[None]
+    last_good = jnp.where(is_kept & (noise < 0.1 + usual)[None], offsets, 0).max(1, keepdims=True)
+    is_gap = ~is_kept & (offsets > last_good) & is_broken[:, None]
+    is_within = offsets < jnp.where(is_gap, offsets, jnp.inf).min(1, keepdims=True)
+    logs = jnp.where(is_within.all(0), finite_or_nothing(logs), -jnp.inf)
+    reach, noise = jax.vmap(at_greatest, (0, None))(
+        jnp.where(logs[None] > -jnp.inf, offsets, -1), noise
+    )
+    # Many counts within 3% of each other average out the noise.
+    spread = np.linspace(1, 0.97, 256, dtype=logs.dtype)[None]
+    quarters = jnp.floor(reach[:, None] / 4 * jnp.where(is_broken[:, None], spread, 1))
+    far = mode + (signs * quarters)[:, None] * np.array([[[1], [2], [4]]], logs.dtype)
+    noise = jnp.where(is_broken, noise / math.sqrt(spread.size), 0)
+    return _Tails(logs, is_broken, 4 * quarters[:, 0], _nearest_counts(far), noise)
 
 
 @step("tolerance")
 def _assemble(
     layout: _Layout,
     logs: Array,
+    rounding: tuple[Array, Array],
+    tails: _Tails,
+    far: Array,
     found: Survey,
-    ends: Array,
     low: Array,
     high: Array,
     is_valid: Any,
     tolerance: float,
 ) -> tuple[TabulatedMass, Report]:
-    window, outer, dtype = layout.window, layout.outer, logs.dtype
-    top = jnp.maximum(layout.top, lax.stop_gradient(finite_or_nothing(logs).max()))
-    masses = jnp.exp(finite_or_nothing(logs) - top)
-    probed, (halfway, at_end) = masses[window.size : -4].reshape(5, -1), masses[-4:].reshape(2, 2)
-    weights = with_window(bin_masses(outer, probed), masses[: window.size])
+    window, outer, ends, (noise, drift) = layout.window, layout.outer, layout.counts[-2:], rounding
     bins = Bins(with_window(outer.starts, window), with_window(outer.widths, jnp.ones_like(window)))
 
-    probed, halfway, at_end, total = lax.stop_gradient((probed, halfway, at_end, weights.sum()))
+    def probed(values: Array) -> Array:
+        return values[window.size : -4].reshape(5, -1)
+
+    def binned(values: Array, wide: float = 1) -> Array:
+        return with_window(wide * bin_masses(outer, probed(values)), values[: window.size])
+
+    top = tails.logs.max()
+    weights, masses = binned(jnp.exp(logs - top)), jnp.exp(tails.logs - top)
+    fixed = lax.stop_gradient(weights)
+    total = fixed.sum()
     is_cut_off = (abs(ends) == np.iinfo(ends.dtype).max) & np.array(
         [x.dtype != ends.dtype for x in (low, high)]
     )
-    beyond = Beyond.of(abs(ends.astype(dtype) - found.summit), halfway, at_end, is_cut_off)
-    misplaced, noise = bin_errors(outer, probed)
-    wrong = (
-        beyond.mass.sum() + misplaced + _missed_peaks(found, bins, lax.stop_gradient(weights), top)
+    is_open = (is_cut_off & (tails.logs[-2:] > -jnp.inf) | tails.is_broken) & (tails.distance > 0)
+    far = jnp.where(tails.is_broken[:, None], far.mean(-1, where=jnp.isfinite(far)), far[..., 0])
+    far = jnp.where(is_open[:, None], far - top - jnp.log(total), -jnp.inf)
+    beyond = Beyond.of(far, tails.noise, tails.distance)
+    wrong = bin_errors(outer, probed(masses), probed(noise)) + _missed_peaks(
+        found, bins, fixed, top
     )
-    miss, error = (jnp.nan_to_num(1 / (1 + total / mass), nan=1) for mass in (wrong, wrong + noise))
-    checks = {"finite": layout.is_finite, "has_mass": top > -jnp.inf, "accurate": miss <= tolerance}
+    wrong, cut_off = wrong / total, jnp.where(tails.is_broken, 0, beyond.sums[0]).sum()
+    # Great noise may hide a great mass. Only ratios matter, so the greatest counts as exact.
+    swings = jnp.exp(tails.logs - top + jnp.maximum(noise - 2, 0)) * jnp.minimum(noise, 2)
+    swings = jnp.fmax(swings, 0).at[jnp.argmax(masses)].set(0)
+    # The square of the noise biases a mass, as a drift does.
+    drifts = binned(jnp.where(masses > 0, masses * (drift + jnp.fmin(noise, 1) ** 2), 0)) / fixed
+    rounded = cdf_error(fixed / total, binned(swings, 0.5) / total, drifts)
+    rounded += jnp.where(tails.is_broken, beyond.sums[0], 0).sum()
+    error = jnp.fmin(jnp.maximum(wrong + cut_off + rounded, jnp.finfo(top.dtype).eps), 1)
+    checks = {
+        "finite": layout.is_finite,
+        "has_mass": top > -jnp.inf,
+        "precise": rounded < _USELESS,
+        "accurate": (cut_off <= tolerance) & (wrong <= _BIN_SLACK * tolerance),
+    }
     report = Report(
         checks, {"bad": layout.harmful, "start": window[0], "end": window[-1], "error": error}
     )
@@ -247,7 +343,7 @@ def _assemble(
         error=error,
         _bins=bins,
         _shares=weights / weights.sum(),
-        _beyond=beyond._replace(mass=beyond.mass / total),
+        _beyond=beyond,
     )
     return dist, report
 

@@ -8,6 +8,7 @@ from jaxsample._bits.masses import Masses
 from jaxsample._bits.uniforms import Uniforms, child_key, integers_below
 from jaxsample._bits.weighted import draw_weighted
 from jaxsample._jax.arguments import Shape, default_int
+from jaxsample._jax.failure import mark_failed, require
 from jaxsample._jax.staging import Staged
 from jaxsample._numerics.lookups import locate_tails, lookup, running_shares
 from jaxsample._numerics.quadrature import log_count_tails_past_underflow, weighted_moments
@@ -15,7 +16,12 @@ from jaxsample._tabulation.count_bins import Beyond, Bins
 from jaxsample.distributions.base.law import Tails, Traits
 from jaxsample.distributions.custom.measured import Measured
 
-_LEAST_MARGIN = 0.01  # by which the power of a tail must exceed the order of a finite moment
+_MOST_DOUBT = 1e-4  # as a share of a moment
+_UNSETTLED = (
+    "from_pmf: this moment depends on counts at which log_pmf is lost to rounding, overflows, or "
+    "passes the integer dtype, and its tail does not show what lies there. Write it without large "
+    "terms that cancel, use float64 (set jax_enable_x64), or restrict the range with low and high."
+)
 
 
 class TabulatedMass(Measured):
@@ -72,26 +78,22 @@ class TabulatedMass(Measured):
         start, width, _ = self._bin(index)
         return start + integers_below(Uniforms.of_shape(key, shape), width)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def _moment(self, order: int) -> Array:
         dtype = self._shares.dtype
         starts, widths = (part.astype(dtype) for part in self._bins)
         mean, variance = weighted_moments(starts + 0.5 * (widths - 1), self._shares)
         variance += jnp.sum(self._shares * (widths**2 - 1), -1) / 12
-        # What lies past the dtype's range may still carry a moment, or make it diverge.
-        mass, power = self._beyond
-        end = np.array([-1, 1], dtype) * float(np.iinfo(self.dtype).max)
-        first, second = (
-            jnp.where(
-                power > n + _LEAST_MARGIN,
-                mass * end * end ** (n - 1) / (1 - n / power),
-                end**n * jnp.inf,
-            )
-            for n in (1, 2)
-        )
-        return mean + first.sum(-1), variance + second.sum(-1)
+        # What lies past the table may still carry a moment, or make it diverge.
+        sums, doubts = (part[..., order, :] for part in self._beyond)
+        moment = (mean - sums[..., 0] if order == 1 else variance + sums[..., 0]) + sums[..., 1]
+        # A mean near zero is judged against the spread.
+        scale = jnp.sum(self._shares * abs(starts), -1) + sums.sum(-1) if order == 1 else moment
+        is_settled = ~(doubts.sum(-1) > _MOST_DOUBT * scale) | ~self.ok
+        require(is_settled, _UNSETTLED)
+        return mark_failed(moment, is_settled)
 
     def _mean(self) -> Array:
-        return self._moments()[0]
+        return self._moment(1)
 
     def _variance(self) -> Array:
-        return self._moments()[1]
+        return self._moment(2)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.special as sp
 from helpers import KEY, N, assert_counts_fit, assert_frequencies, close
-from jax.scipy.special import gammaln
+from jax.experimental import checkify
+from jax.scipy.special import gammaln, ndtr
 from scipy import stats
 
 import jaxsample as js
@@ -86,3 +87,61 @@ def test_large_draws_take_odd_values():
 def test_from_pmf_fails_clearly(log_pmf, cause):
     with pytest.raises(js.SamplingError, match=cause):
         js.from_pmf(log_pmf, table_size=1000)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:scipy")
+def test_a_formula_that_cancels_far_beyond_its_mass():
+    dist, oracle = js.from_pmf(lambda k: gammaln(k) - gammaln(k + 4), 1), stats.yulesimon(3)
+    close([np.exp(dist.log_prob(1)), dist.mean], [oracle.pmf(1), oracle.mean()])
+    close(dist.variance, oracle.var(), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("log_pmf", "oracle"),
+    [
+        *(
+            (lambda k, a=a: gammaln(k) - gammaln(k + (a + 1)), stats.yulesimon(a))
+            for a in (1.0, 1.5, 2.0, 2.5, 5.0)
+        ),
+        *((lambda k, s=s: -s * jnp.log(k), stats.zipf(s)) for s in (2.1, 3.0, 3.02, 3.1)),
+        (lambda k: -0.5 * jnp.log(k**6), stats.zipf(3)),
+        (lambda k: jnp.log(1 / k - 1 / (k + 1)), stats.yulesimon(1)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:scipy")
+def test_a_moment_is_right_or_a_reported_failure(log_pmf, oracle):
+    dist = js.from_pmf(log_pmf, 1)
+    for name, expected in (("mean", oracle.mean()), ("variance", oracle.var())):
+        error, moment = checkify.checkify(jax.jit(lambda dist, name=name: getattr(dist, name)))(
+            dist
+        )
+        if np.isnan(moment):
+            assert "rounding" in error.get()
+        else:
+            close(moment, expected if np.isfinite(expected) else np.inf, 1e-4)
+
+
+@pytest.mark.parametrize("scale", [3.0, 100.0])
+def test_differences_of_a_cdf_keep_their_moments(scale):
+    dist = js.from_pmf(
+        lambda k: jnp.log(ndtr((k + 0.5) / scale) - ndtr((k - 0.5) / scale)), -np.inf
+    )
+    close([dist.mean, dist.variance], [0, scale**2 + 1 / 12], 1e-4, 1e-4)
+
+
+def test_roughness_is_not_taken_for_rounding():
+    with pytest.raises(js.SamplingError, match="misplaces"):
+        js.from_pmf(lambda k: (k + 1) % 2 - k / 1e6)
+
+
+def test_a_second_mode_among_the_wide_bins():
+    dist = js.from_pmf(lambda k: jnp.logaddexp(-((k / 1e6 - 10) ** 2), -((k / 1e6 - 20) ** 2)))
+    k = np.arange(0, 3 * 10**7, 997)
+    cdf = stats.norm([[10], [20]], 0.5**0.5).cdf((k + 0.5) / 1e6).mean(0)
+    assert 0.5 < dist.error / abs(dist.cdf(k) - cdf).max() < 2
+
+
+def test_an_infinite_slope_is_not_taken_for_rounding():
+    dist, k = js.from_pmf(lambda k: -jnp.sqrt(abs(0.125 * k - 1)), 0, 50), np.arange(51)
+    close(dist.cdf(k), sp.softmax(-np.sqrt(abs(k / 8 - 1))).cumsum())
+    assert dist.error < 1e-6

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -12,6 +13,8 @@ import scipy.special as sp
 from helpers import close
 from jax import lax
 from jax.scipy.special import gammaln
+from jax.sharding import AxisType
+from jax.sharding import PartitionSpec as P
 from scipy import integrate
 
 import jaxsample as js
@@ -214,3 +217,25 @@ def test_steps_that_hide_their_insides(formula):
     density, mass = js.from_density(formula, 0), js.from_pmf(formula, table_size=1000)
     close([density.cdf(2.0), mass.cdf(1)], -np.expm1(-2.2))
     assert density.error < 1e-6 and mass.error < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(
+    "build", [partial(js.from_pmf, table_size=64), js.from_density, js.from_cdf]
+)
+def test_the_error_is_the_same_on_each_device(build, axis_type):
+    def error(n):
+        def cdf(x):
+            return lax.cond(x < 50, partial(lomax(n[0]), NARROW), jnp.ones_like, x + 0 * n[0])
+
+        return build(cdf if build is js.from_cdf else lambda x: cdf(x) - x, 0).error[None]
+
+    mesh, n = jax.make_mesh((2,), ("i",), (axis_type,)), np.float32([1e3, 1e4])
+    with jax.set_mesh(mesh):
+        errors = jax.jit(jax.shard_map(error, in_specs=P("i"), out_specs=P("i")))(
+            jax.device_put(n, P("i"))
+        )
+        whole = jax.jit(error)(n[1:])
+    close(np.asarray(errors)[1:], whole, 0.1)
+    assert 1e-6 < np.asarray(errors)[0] < np.asarray(errors)[1]

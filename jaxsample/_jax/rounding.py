@@ -103,7 +103,7 @@ def _step(jaxpr: core.Jaxpr, inputs: list[_Value], operands: Any, origin: int) -
                 with contextlib.suppress(NotImplementedError, TypeError, ValueError):  # no slope
                     value, change = jax.jvp(partial(moved, i), (values[i],), (error,))
                     # An infinite slope, as of sqrt at 0, says nothing unless the value is lost too.
-                    is_sound = abs(change) <= jnp.maximum(abs(value), jnp.finfo(value.dtype).max)
+                    is_sound = (abs(change) < jnp.inf) | (abs(change) == abs(value))
                     yield change if name in ("add", "sub") else jnp.where(is_sound, change, 0)
 
     def result(j: int, value: Array) -> _Value:

@@ -84,9 +84,10 @@ def from_pmf(
     widen with their distance, across which the masses must be smooth.
 
     Beside the univariate interface the result has `log_normalizer`, `ok`, and `error`: the
-    estimated error of the CDF. The table's part of it must be within `tolerance`. The rest is
-    rounding in `log_pmf`: above 1e-3 an eager call warns, and above 0.1 the set-up fails. A far
-    tail that is lost to rounding is left out, and extrapolated for `error` and the moments.
+    estimated error of the CDF. The mass past the integer dtype must be within `tolerance`, and
+    what the wide bins misplace within ten times that. The rest is rounding in `log_pmf`: above
+    1e-3 an eager call warns, and above 0.1 the set-up fails. A far tail that is lost to rounding
+    or overflow is left out and extrapolated; a moment that this leaves in doubt by 1e-4 fails.
 
     The draws have no derivative (see `expectation`); `log_prob`, `cdf` and the moments are
     differentiable in what `log_pmf` closes over.
@@ -244,7 +245,7 @@ def _lay_out(
 def _vanishing(counts: Array, logs: Array) -> tuple[Array, Array]:
     """Whether there is no mass at an end of the range, and the outermost counts that have any."""
     kept = jnp.where(jnp.isfinite(logs), counts, counts[first_true(jnp.isfinite(logs))])
-    return (logs[-2:] == -jnp.inf).any(), jnp.stack([kept.min(), kept.max()])
+    return ~jnp.isfinite(logs[-2:]).all(), jnp.stack([kept.min(), kept.max()])
 
 
 @step()
@@ -259,9 +260,11 @@ def _follow_tails(
     peak, signs = jnp.argmax(finite_or_nothing(least)), np.array([[-1], [1]], logs.dtype)
     mode, usual = counts[peak].astype(logs.dtype), 4 * noise[peak]
     offsets = signs * (counts.astype(logs.dtype) - mode)[None]
-    # A value is lost if it is off by a factor of several, unless it surely stands for no mass.
-    is_lost = (noise > 1.5 + usual) & ~(noise < 1e-3 * (logs[peak] - logs)) | ~(logs < jnp.inf)
-    is_broken = is_lost[-4:-2] & is_lost[-2:] | overflows & (logs[-2:] == -jnp.inf)
+    # A value is lost if it is off by a factor of several, and by more than those near the mode,
+    # unless it surely stands for no mass. NaN with little noise is the edge of a domain.
+    is_lost = (noise > 1.5 + usual) & ~(noise < 1e-3 * (logs[peak] - logs))
+    is_lost |= jnp.isnan(logs) & (noise > 0.1)
+    is_broken = is_lost[-4:-2] & is_lost[-2:] | overflows & ~jnp.isfinite(logs[-2:])
     # A broken tail ends at its first gap beyond the last value that is good to a tenth.
     is_kept = (jnp.isfinite(logs) & ~is_lost)[None]
     last_good = jnp.where(is_kept & (noise < 0.1 + usual)[None], offsets, 0).max(1, keepdims=True)
@@ -312,14 +315,13 @@ def _assemble(
     far = jnp.where(tails.is_broken[:, None], far.mean(-1, where=jnp.isfinite(far)), far[..., 0])
     far = jnp.where(is_open[:, None], far - top - jnp.log(total), -jnp.inf)
     beyond = Beyond.of(far, tails.noise, tails.distance)
-    wrong = bin_errors(outer, probed(masses), probed(noise)) + _missed_peaks(
-        found, bins, fixed, top
-    )
-    wrong, cut_off = wrong / total, jnp.where(tails.is_broken, 0, beyond.sums[0]).sum()
+    missed = _missed_peaks(found, bins, fixed, top)
+    wrong = (bin_errors(outer, probed(masses), probed(noise)) + missed) / total
+    cut_off = jnp.where(tails.is_broken, 0, beyond.sums[0]).sum()
     # Great noise may hide a great mass. Only ratios matter, so the greatest counts as exact.
     swings = jnp.exp(tails.logs - top + jnp.maximum(noise - 2, 0)) * jnp.minimum(noise, 2)
     swings = jnp.fmax(swings, 0).at[jnp.argmax(masses)].set(0)
-    # The square of the noise biases a mass, as a drift does.
+    # The square of the noise biases a mass, as a drift does. A wide bin halves the noise itself.
     drifts = binned(jnp.where(masses > 0, masses * (drift + jnp.fmin(noise, 1) ** 2), 0)) / fixed
     rounded = cdf_error(fixed / total, binned(swings, 0.5) / total, drifts)
     rounded += jnp.where(tails.is_broken, beyond.sums[0], 0).sum()

@@ -105,6 +105,7 @@ def test_a_formula_that_cancels_far_beyond_its_mass():
         ),
         *((lambda k, s=s: -s * jnp.log(k), stats.zipf(s)) for s in (2.1, 3.0, 3.02, 3.1)),
         (lambda k: -0.5 * jnp.log(k**6), stats.zipf(3)),
+        (lambda k: jnp.log(k**5 / k**8), stats.zipf(3)),
         (lambda k: jnp.log(1 / k - 1 / (k + 1)), stats.yulesimon(1)),
     ],
 )
@@ -145,3 +146,11 @@ def test_an_infinite_slope_is_not_taken_for_rounding():
     dist, k = js.from_pmf(lambda k: -jnp.sqrt(abs(0.125 * k - 1)), 0, 50), np.arange(51)
     close(dist.cdf(k), sp.softmax(-np.sqrt(abs(k / 8 - 1))).cumsum())
     assert dist.error < 1e-6
+
+
+def test_the_edge_of_a_domain_is_not_taken_for_a_lost_tail():
+    dist = js.from_pmf(lambda k: jnp.log(1 - k / 1e6))
+    k = np.arange(10**6)
+    truth = abs(dist.cdf(k[::7]) - (np.cumsum(1e6 - k) / np.sum(1e6 - k))[::7]).max()
+    assert truth / 10 < dist.error < 10 * truth
+    close(dist.mean, (1e6 - 1) / 3)

@@ -16,7 +16,7 @@ from jax.extend import core
 from jaxsample._jax.loops import vary_over
 from jaxsample._jax.sharding import as_traced
 from jaxsample._jax.staging import Staged
-from jaxsample._jax.switches import _CALLS, _is_float, inner_programs
+from jaxsample._jax.switches import CALLS, inner_programs, is_float
 
 _EXACT = """abs broadcast_in_dim clamp concatenate copy dynamic_slice gather max min neg pvary
 reduce_max reduce_min reshape select_n slice squeeze stop_gradient transpose"""
@@ -37,11 +37,11 @@ def with_rounding(function: Staged, x: Array) -> tuple[Array, Array, Array]:
     The *noise* is the standard deviation of the rounding that differs from point to point. The
     *drift* is the signed effect of a typical rounding of the steps that all points share.
     """
-    jaxpr, origin = function.program.jaxpr, _OF_A_REAL if _is_float(x) else _OF_A_COUNT
+    jaxpr, origin = function.program.jaxpr, _OF_A_REAL if is_float(x) else _OF_A_COUNT
 
     def run(*inputs: Array) -> Any:
         *closure, point = inputs
-        is_cast = _is_float(point) and origin == _OF_A_COUNT
+        is_cast = is_float(point) and origin == _OF_A_COUNT
         noise = _own_error("convert_element_type", [], point, origin) if is_cast else None
         return _in_full(jaxpr, [*map(_Value, closure), _Value(point, noise, None, origin)])[0]
 
@@ -77,7 +77,7 @@ def _walk(program: Any, arguments: list[_Value]) -> list[_Value]:
         if eqn.primitive.name == "cond":
             chosen = lax.switch(inputs[0].value, [partial(_in_full, b, inputs[1:]) for b in inner])
             results = [_Value(*x)._replace(origin=origin) for x in chosen]
-        elif eqn.primitive.name in _CALLS:
+        elif eqn.primitive.name in CALLS:
             results = _walk(inner[0], inputs)
         else:
             given = {v: known[v] for v in eqn.invars if not isinstance(v, core.Literal)}
@@ -118,7 +118,7 @@ def _step(jaxpr: core.Jaxpr, inputs: list[_Value], operands: Any, origin: int) -
         return _Value(value, noise, reduce(lax.add, drifts) if drifts else None, origin)
 
     return [
-        result(j, x) if _is_float(x) else _Value(x, origin=origin) for j, x in enumerate(outputs)
+        result(j, x) if is_float(x) else _Value(x, origin=origin) for j, x in enumerate(outputs)
     ]
 
 
@@ -134,6 +134,6 @@ def _own_error(name: str, operands: Any, value: Array, origin: int, count: int =
     if name in ("add", "sub"):  # at worst the smaller term is lost
         error = reduce(jnp.minimum, map(abs, operands), error)
     if name in _ARITHMETIC and origin != _OF_A_REAL:  # exact on small multiples of a half
-        others = [2 * x != jnp.floor(2 * x) for x in (value, *filter(_is_float, operands))]
+        others = [2 * x != jnp.floor(2 * x) for x in (value, *filter(is_float, operands))]
         is_rounded &= reduce(jnp.logical_or, others, size > 0.5 / eps)
     return jnp.where(is_rounded, error, 0)

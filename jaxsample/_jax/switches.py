@@ -40,7 +40,7 @@ _DOMAINS = {"log": 0.0, "log1p": -1.0, "sqrt": 0.0, "rsqrt": 0.0, "pow": 0.0}
 _TESTS = ("eq", "ne", "eq_to", "is_finite")
 # The steps that can overflow when given finite numbers of an ordinary size.
 _GROWING = "mul div square integer_pow pow exp exp2 expm1 sinh cosh dot_general reduce_prod"
-_CALLS = (
+CALLS = (
     "jit",
     "pjit",
     "closed_call",
@@ -76,7 +76,7 @@ def switches_of(function: Staged, x: Array, *, with_domains: bool = False) -> Sw
         if eqn.primitive.name in (*_COMPARISONS, *_ROUNDINGS, *_DOMAINS, "rem"):
             found.append(_switch(eqn.primitive.name, inputs))
         else:
-            hidden.extend(value for value in inputs if _is_float(value))
+            hidden.extend(value for value in inputs if is_float(value))
     columns = zip(*found, strict=True) if found else [[jnp.zeros(1)]] * 3
     states, levels, sizes = (
         jnp.concatenate([part.ravel().astype(x.dtype) for part in column]) for column in columns
@@ -118,7 +118,7 @@ def _steps(
         values = map(jnp.asarray, jax.core.eval_jaxpr(exposed, consts, *args))
         for eqn, flags in candidates:
             inputs = [next(values) for _ in eqn.invars]
-            if eqn.primitive.name not in _CALLS:
+            if eqn.primitive.name not in CALLS:
                 yield eqn, inputs
                 continue
             for inner in inner_programs(eqn):
@@ -170,7 +170,7 @@ def _can_switch(eqn: core.JaxprEqn, with_domains: bool) -> bool:
     name = eqn.primitive.name
     if name in _DOMAINS:
         return with_domains
-    if name in _TESTS or not any(_is_float(atom.aval) for atom in eqn.invars):
+    if name in _TESTS or not any(is_float(atom.aval) for atom in eqn.invars):
         return False
     # Any step from floats to integers or flags can jump, whatever JAX calls it. A conversion to a
     # flag is a test for zero.
@@ -182,7 +182,7 @@ def _can_switch(eqn: core.JaxprEqn, with_domains: bool) -> bool:
 
 
 def _can_overflow(eqn: core.JaxprEqn) -> bool:
-    return eqn.primitive.name in _GROWING.split() and _is_float(eqn.outvars[0].aval)
+    return eqn.primitive.name in _GROWING.split() and is_float(eqn.outvars[0].aval)
 
 
 def inner_programs(eqn: core.JaxprEqn) -> list[Any]:
@@ -191,7 +191,7 @@ def inner_programs(eqn: core.JaxprEqn) -> list[Any]:
     return [value for value in values if isinstance(value, core.Jaxpr | core.ClosedJaxpr)]
 
 
-def _is_float(array: Any) -> bool:
+def is_float(array: Any) -> bool:
     return _is_of(array, jnp.floating)
 
 

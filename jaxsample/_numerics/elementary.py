@@ -215,7 +215,10 @@ def log_of_tiny(x: Array) -> Array:
     return jnp.log(x)
 
 
-log_of_tiny.defjvps(lambda dx, _, x: dx * quotient(jnp.ones_like(x), x))
+@log_of_tiny.defjvp
+def _log_of_tiny_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    unit = 1 / lax.stop_gradient(primals[0])
+    return log_of_tiny(*primals), (unit * tangents[0]) / (unit * primals[0])
 
 
 def arctan_of_root(square: Array) -> Array:

@@ -232,7 +232,8 @@ def _beyond(law: "Law", ends: _Ends, tails: Array, values: Array, scale: Array) 
     """
     tails, rungs = list(abs(tails[:_RUNGS, ..., None])), list(values[:_RUNGS])
     last, eps = rungs[-1], jnp.finfo(values.dtype).eps
-    is_open = (tails[3] > 0) & (abs(last - rungs[2]) > 64 * eps * abs(last))
+    is_open = abs(last - rungs[2]) > 64 * eps * abs(last)
+    is_open &= tails[3] * abs(last - rungs[2]) > eps**2 * scale
     if _may_have_atoms(law):
         is_atom = ends.is_bounded[..., None] & (tails[3] > 0.99 * tails[2])
         last, is_open = jnp.where(is_atom, values[_RUNGS], last), is_open & ~is_atom

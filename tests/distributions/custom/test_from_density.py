@@ -361,11 +361,11 @@ def test_an_overflow_is_named():
         js.from_density(lambda x: jnp.log(jnp.i0(30 * x)) - x * x / 2, 0)
 
 
-def test_a_further_density_compiles_one_small_program():
+def test_a_further_density_compiles_only_itself_and_its_rounding():
     js.from_density(lambda x: -(x**4)).sample(KEY, N)
     with compilations() as compiled:
         js.from_density(lambda x: -jnp.cosh(x)).sample(KEY, N)
-    assert len(compiled) == 1
+    assert len(compiled) == 2
 
 
 def test_many_draws_have_the_derivative_of_each_draw():

@@ -73,7 +73,7 @@ def refine(log_density: Callable[[Array], Array], first: Mesh, goal: Goal) -> Re
     last = run_rounds(
         lambda last: _judge(last._replace(found=None), log_density(_probes(last.mesh)), goal),
         first,
-        (values, Assessment(*[row] * cells), row, number, Marks(*[number] * 4)),
+        (values, Assessment._make([row] * cells), row, number, Marks._make([number] * 4)),
     )
     return Refined(last.mesh, *last.found)
 

@@ -49,7 +49,7 @@ class Round(NamedTuple):
 
 def run_rounds(advance: Callable[[Round], Round], mesh: Mesh, blank: Any) -> Round:
     """The last round. `blank` has the shapes of what is found. No derivative passes through."""
-    zeros = np.zeros(mesh.rows.shape[2:], np.int32)
+    zeros: Any = np.zeros(mesh.rows.shape[2:], np.int32)
     # Otherwise `vmap` would trace a round once more, to learn which parts it maps.
     first = jax.tree.map(
         lambda leaf: mapped_like(leaf, mesh), Round(mesh, blank, zeros, zeros > 0, zeros == 0)

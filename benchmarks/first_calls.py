@@ -36,6 +36,13 @@ def one_from_each():
     return jax.jit(jax.vmap(draw))(jax.random.split(KEY, 1000), jnp.linspace(1, 2, 1000))
 
 
+def expectations():
+    def average(scale):
+        return js.Normal(0.1, scale).expect(lambda x: jnp.log1p(x * x))
+
+    return jax.jit(jax.vmap(jax.value_and_grad(average)))(jnp.linspace(0.5, 5, 1000))
+
+
 # The calls of a group share a process, in this order.
 GROUPS = [
     {
@@ -53,6 +60,8 @@ GROUPS = [
         "Then from_cdf": lambda: js.from_cdf(jax.nn.sigmoid).sample(KEY, 1000),
     },
     {"The README's example": readme_example},
+    {"expect with its gradient, 1,000 normals": expectations},
+    {"expect, eagerly": lambda: js.Normal().expect(jnp.cos)},
     {"A density in two dimensions": in_the_plane},
     {
         "adaptive_rejection under vmap": one_from_each,

@@ -223,3 +223,30 @@ def families():
             ours,
             {peer: functools.partial(theirs, *parameters, count)},
         )
+
+
+def expectations():
+    shapes = np.linspace(0.5, 5, 1000)
+    # SciPy is fastest unfrozen, with a scalar function and our tolerance in place of its own.
+    families = {
+        "normals": (lambda s: js.Normal(0.1, s), lambda s: {"loc": 0.1, "scale": s}, stats.norm),
+        "gammas": (js.Gamma, lambda a: {"args": (a,)}, stats.gamma),
+    }
+    for name, (family, arguments, theirs) in families.items():
+
+        def ours(shape, family=family):
+            return family(shape).expect(lambda x: jnp.log1p(x * x))
+
+        def by_scipy(arguments=arguments, theirs=theirs):
+            return [
+                theirs.expect(
+                    lambda x: math.log1p(x * x), epsrel=1e-6, epsabs=1e-7, **arguments(shape)
+                )
+                for shape in shapes.tolist()
+            ]
+
+        yield (
+            f"expect with its gradient, 1,000 {name}",
+            Compiled(jax.vmap(jax.value_and_grad(ours)), shapes),
+            {"SciPy without": by_scipy},
+        )

@@ -14,7 +14,10 @@ from benchmarks.harness import Compiled, medians
 TABLES = {
     "In bulk": "rows.closed_forms rows.rejection chains.steps rows.discrete rows.gamma_family",
     "More families": "more_methods.families more_methods.resamplers",
-    "Any density": "rows.any_density more_methods.adaptive more_methods.several_dimensions",
+    "Any density": (
+        "rows.any_density more_methods.adaptive more_methods.several_dimensions "
+        "more_methods.expectations"
+    ),
     "Inside a model": (
         "in_model.small_calls in_model.shaped_calls usage.small_draws usage.eager_calls "
         "in_model.approximate_peers"

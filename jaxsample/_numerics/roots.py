@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._jax.loops import bounded_while
+from jaxsample._jax.loops import bounded_while, stored
 from jaxsample._numerics.floats import from_rank, to_rank
 
 # After this many steps only bisection is left, which needs at most one step for each bit.
@@ -43,7 +43,9 @@ def find_root(
 
     def step(count: Array, search: _Search) -> _Search:
         x, result = search.x, residual(search.x)
-        value, slope = result if isinstance(result, tuple) else (result, None)
+        # Two kernels that each worked out the residual could round it to different signs, and
+        # then one would stop the search at the other's bisection point.
+        value, slope = map(stored, result) if isinstance(result, tuple) else (result, None)
         below = jnp.where(value >= 0, search.below, x)
         above = jnp.where(value >= 0, x, search.above)
         following, done = _bisect(below, above)

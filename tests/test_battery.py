@@ -19,8 +19,8 @@ ALLOWED = {
     "a power that overflows": (7, 0),
     "an exponential that overflows": (20, 0),
 }
-# The most cases of a kind of integral that may be refused, apart from the divergent ones that
-# `expect` must refuse. A kind that is not listed has no ceiling.
+# The most cases of a kind of integral that may be refused, apart from those with no finite answer.
+# The manual gives the cause of each.
 REFUSED_INTEGRALS = {}
 
 
@@ -56,7 +56,7 @@ def test_a_table_that_is_slightly_off_counts_as_wrong(monkeypatch):
 def test_no_integral_is_wrong(name):
     results = [result for result in battery.judge_integral(name) if result.falls_short]
     assert [result for result in results if result.verdict == "wrong"] == []
-    assert len(results) <= REFUSED_INTEGRALS.get(name, integrals.CASES_OF_A_KIND)
+    assert len(results) <= REFUSED_INTEGRALS.get(name, 0)
 
 
 def test_each_ceiling_names_a_kind():

@@ -119,7 +119,9 @@ _refusal.defjvp(promoting(_refusal_jvp), symbolic_zeros=True)
 
 def _spoil(change: Array, ok: Array, *, message: str) -> Array:
     """A change of exactly zero comes from a result or a parameter that is not in use."""
-    return jnp.where(ok | (change == 0), 0, jnp.nan).astype(change.dtype)
+    is_spoilt = ~ok & (change != 0)
+    # A product, unlike a select, spoils the next derivative as well.
+    return jnp.where(is_spoilt, change, 0) * jnp.where(is_spoilt, jnp.nan, 0).astype(change.dtype)
 
 
 def _spoil_backwards(cotangent: Any, tangent: Any, ok: Array, *, message: str) -> list[Any]:

@@ -53,14 +53,17 @@ class Integral(NamedTuple):
         rest = extrapolate(logs)
         # Terms can also rise by noise, which is no power law and stays small.
         fixed = lax.stop_gradient(logs)
-        is_regular = abs(fixed[0] + fixed[2] - 2 * fixed[1]) < 0.02 + 0.1 * abs(fixed[2] - fixed[1])
+        bend = 2 * fixed[1] - fixed[0] - fixed[2]
+        is_regular = abs(bend) < 0.02 + 0.1 * abs(fixed[2] - fixed[1])
         rises = is_steady & (rest.log_size == jnp.inf) & (is_regular | (abs(values[2]) > HUGE))
         falls = is_steady & (rest.log_size < jnp.inf)
         size = jnp.exp(jnp.where(falls, rest.log_size, -jnp.inf))
+        # The bend may fade at once or go on, so half of what it would change is taken.
+        share = lax.stop_gradient(jnp.where(rest.doubt < 0.5, 0.5 * rest.doubt, 0))
+        doubt = jnp.where(falls, size * (rest.doubt - share), 0)
+        size *= 1 - jnp.sign(bend) * share
         sign = jnp.sign(lax.stop_gradient(terms[2]))
-        doubt = jnp.where(
-            falls, size * rest.doubt, jnp.where(is_live & ~rises, 10 * abs(terms[2]), 0)
-        )
+        doubt += jnp.where(is_live & ~rises & ~falls, 10 * abs(terms[2]), 0)
         return cls(jnp.where(rises, sign * jnp.inf, jnp.where(falls, sign * size, 0)), doubt, size)
 
     def is_accurate(self) -> Array:

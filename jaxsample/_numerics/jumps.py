@@ -22,7 +22,7 @@ from jaxsample._jax.loops import only_if, repeat
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.switches import switches_of
 from jaxsample._numerics.floats import from_rank, to_rank
-from jaxsample._numerics.lookups import count_leading, lookup
+from jaxsample._numerics.lookups import count_leading, first_true, lookup
 
 _LOST = (
     "The density has a jump that moves with what is being differentiated, and it cannot be "
@@ -158,20 +158,23 @@ def _stay(parameters: tuple[Staged, Jumps, Array], moving: Sequence[int]) -> Arr
 
     def check() -> Array:
         steps = probe_changes(step, function, moving, _CHANGES)
-        return ~(is_marked & (steps < _VANISHED * step(function))).any((0, 1))
+        return ~(is_marked & (steps <= _VANISHED * step(function))).any((0, 1))
 
     return only_if(is_marked, check, jnp.ones(is_marked.shape[1:], bool))
 
 
 def _flips(function: Staged, before: Array, after: Array) -> tuple[Array, Array, Array]:
     """Which switches flip between two points, which of those do so smoothly, and their slopes."""
-    first = _switches(function, before)._replace(hidden=[])
+    first = _switches(function, before)
     last, slopes = jax.jvp(lambda x: _switches(function, x)[:3], (after,), (jnp.ones_like(after),))
     (states, levels, sizes), slope = last, slopes[1]
     is_flipped = (states != first.states) & ~jnp.isnan(states - first.states)
     # A level that itself jumps is only the consequence of an earlier switch.
     allowed = 64 * (abs(slope) * (after - before) + jnp.finfo(after.dtype).eps * (1 + sizes))
-    is_crossing = is_flipped & (abs(levels - first.levels) <= allowed)
+    is_crossing = abs(levels - first.levels) <= allowed
+    if not first.hidden:  # the first to flip has no earlier one, however coarsely it is rounded
+        is_crossing |= lax.iota(np.int32, levels.size) == first_true(is_flipped)
+    is_crossing &= is_flipped
     return is_crossing, is_crossing & (abs(slope) > 0) & jnp.isfinite(slope), slope
 
 

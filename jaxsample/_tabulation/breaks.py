@@ -21,7 +21,7 @@ from jax.tree_util import Partial
 from jaxsample._jax.forward_mode import has_no_derivative, with_forward_rule
 from jaxsample._jax.gradients import implicit, with_derivative_of
 from jaxsample._jax.guards import guard, probe_slopes
-from jaxsample._jax.loops import only_if
+from jaxsample._jax.loops import only_if, stored
 from jaxsample._jax.staging import stage
 from jaxsample._jax.switches import has_switches
 from jaxsample._numerics.floats import spacing
@@ -34,10 +34,15 @@ from jaxsample._tabulation.stieltjes import misfit
 _LOST = (
     "expect: fn has a jump, a kink or a pole that moves with what is being differentiated, and it "
     "cannot be followed: no comparison makes the jump, as with a search or a loop, or several lie "
-    "too close together. Write each with jnp.where on a comparison, in an expect of its own."
+    "too close together, or fn is too coarsely rounded there. Write each with jnp.where on a "
+    "comparison, in an expect of its own, or use float64."
 )
 _MIDDLE = 8  # a probe well inside its cell
-_LEAST_JUMP = 1e-3  # relative; a smaller step of no known cause is taken for rounding
+# Of the scale of x. Rounding in fn blurs a break, and each kernel may see it somewhere else.
+_BLUR = 2e-4
+_LEAST_JUMP = (
+    1e-3  # of |fn| and of its mean; a smaller step of no known cause is taken for rounding
+)
 _ROUGHEST = 1e-2  # of its mean size: the most that a derivative may be off a polynomial, summed
 
 
@@ -47,6 +52,7 @@ class Probed(NamedTuple):
     x: Array  # in a cell that is not in use, a point where the function is smooth
     tails: Array  # the nearer one at each probe; 0 in a cell that is not in use
     scale: Array  # E |fn| of each output
+    distances: Array  # of each cell from its anchor, which is the scale of x there
 
 
 def carried(x: Array, shifts: Array) -> Array:
@@ -79,11 +85,11 @@ def _in_forward_mode(fn: Integrand, probed: Probed) -> tuple[Integrand, bool]:
 
 
 class _Breaks(NamedTuple):
-    """For each cell, two probes around the place where it is least smooth, and what is there."""
+    """For each cell, the two probes around its largest step, and those around its largest turn."""
 
     jumps: Jumps
-    turn: Array  # the change in slope between them, if there is a kink; else 0
-    strength: Array  # 0 without a break
+    kinks: Array
+    turn: Array  # the change in slope, if there is a kink; else 0
 
 
 def _blend(fn: Integrand, scale: Array, x: Array) -> Array:
@@ -95,68 +101,93 @@ def _blend(fn: Integrand, scale: Array, x: Array) -> Array:
 def _find(fn: Integrand, probed: Probed) -> _Breaks:
     x, eps = probed.x, jnp.finfo(probed.x.dtype).eps
     values, slopes = jax.jvp(partial(_blend, fn, probed.scale), (x,), (jnp.ones_like(x),))
-    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+    # Two kernels that each worked these out could round a probe to different sides of a break.
+    values, slopes = stored(values), stored(jnp.where(jnp.isfinite(slopes), slopes, 0))
     # A stretch spans two gaps, since at the very point of a kink JAX may give half of its turn.
     width, turn = x[2:] - x[:-2], slopes[2:] - slopes[:-2]
     size, steepness = (jnp.maximum(abs(part[2:]), abs(part[:-2])) for part in (values, slopes))
     step = values[2:] - values[:-2] - width * (0.5 * slopes[2:] + 0.5 * slopes[:-2])
     step = jnp.maximum(abs(step) - 16 * eps * size - 4 * spacing(x[2:]) * steepness, 0)
-    strength = jnp.where(width > 0, step / width + abs(turn), 0)
-    columns = jnp.stack([strength, x[:-2], x[2:], turn, step, size, steepness])
-    chosen = jnp.take_along_axis(columns, jnp.argmax(strength, 0)[None, None], 1)[:, 0]
-    strength, before, after, turn, step, size, steepness = chosen
+    excess = step - width * abs(turn)  # a kink makes a step of at most half of that product
+    blur = _BLUR * probed.distances
+    # Rounding makes stairs of a slope, and those are no jumps.
+    least = jnp.maximum(_LEAST_JUMP * jnp.maximum(size, 1), 8 * blur * steepness)
+    before, after, step, least, excess = _at_greatest(step, x[:-2], x[2:], step, least, excess)
+    *kinks, turn, steepness = _at_greatest(abs(turn), x[:-2], x[2:], turn, steepness)
     changes = (abs(jnp.diff(part, axis=0)) for part in (values, slopes))
     all_steps, all_turns = reduce_together(0, sums=list(changes))
 
-    is_jump = step > (after - before) * abs(turn)
-    is_major = is_jump & (2 * step > all_steps) & (step > _LEAST_JUMP * size)
+    is_major = (excess > 0) & (2 * step > all_steps) & (step > least)
     is_major &= step * probed.tails[0] > 1e-6
     # A smooth slope makes at most 0.41 of its change on one stretch, unless it is very steep.
     is_kink = ~is_major & (abs(turn) > jnp.maximum(0.45 * all_turns, 1e-3 * steepness))
-    jumps = Jumps(before, after, is_jump, is_major)
-    return _Breaks(jumps, jnp.where(is_kink, turn, 0), jnp.where(is_jump | is_kink, strength, 0))
+    jumps = Jumps(before - blur, after + blur, excess > 0, is_major)
+    return _Breaks(jumps, jnp.stack(kinks), jnp.where(is_kink, turn, 0))
+
+
+def _at_greatest(key: Array, *columns: Array) -> Array:
+    """The entries of the `columns` at the probe that has the greatest `key`."""
+    return jnp.take_along_axis(jnp.stack(columns), jnp.argmax(key, 0)[None, None], 1)[:, 0]
 
 
 def _mismatch(shift: Array, parameters: tuple[Integrand, Probed, _Breaks]) -> Array:
     """Between the two sides of each kink, which are continued by the `shift`."""
-    fn, probed, (jumps, turn, _) = parameters
-    sides = jnp.where(turn != 0, jnp.stack(jumps[:2]) + shift, probed.x[_MIDDLE])
+    fn, probed, (_, kinks, turn) = parameters
+    sides = jnp.where(turn != 0, kinks + shift, probed.x[_MIDDLE])
     before, after = _blend(fn, probed.scale, sides)
     return jnp.where(turn != 0, after - before, shift)
 
 
-def _of_cells(fn: Integrand, probed: Probed, breaks: _Breaks) -> tuple[Array, Array]:
-    """The shift of each cell's break, and a guard on the jumps."""
+def _of_cells(fn: Integrand, probed: Probed, breaks: _Breaks) -> tuple[Array, Array, Array]:
+    """The shift of each cell's break, whether that is a jump, and a guard on the jumps."""
     still = jnp.zeros_like(breaks.turn)
     shifts = implicit(_mismatch, still, (fn, probed, breaks))
     staged = stage("fn", partial(_blend, fn, probed.scale), still[0], alongside=probed)
     if not has_switches(staged):
-        return shifts, still[0]
+        return shifts, breaks.jumps.is_major, still[0]
     is_followed, of_switches, zero = follow_switches(staged, breaks.jumps, False, _LOST)
-    return jnp.where(is_followed, of_switches, shifts), zero.astype(still.dtype)
+    shifts = jnp.where(is_followed, of_switches, shifts)
+    return shifts, is_followed | breaks.jumps.is_major, zero.astype(still.dtype)
 
 
-def _follow(fn: Integrand, probed: Probed, breaks: _Breaks) -> tuple[Array, Array]:
-    """Each edge goes with the stronger of the breaks beside it."""
-    shifts, zero = _of_cells(fn, probed, breaks)
-    padding = [(1, 1)] + [(0, 0)] * zero.ndim
-    strength, shifts = jnp.pad(breaks.strength, padding), jnp.pad(shifts, padding)
-    return jnp.where(strength[:-1] > strength[1:], shifts[:-1], shifts[1:]), zero
+def _of_edges(shifts: Array, is_jump: Array, breaks: _Breaks, probed: Probed) -> Array:
+    """Each edge goes with a break that it is within the blur of. A jump comes before a kink."""
+    largest = float(jnp.finfo(shifts.dtype).max)
+    strength = jnp.where(is_jump, 0.5 * largest, abs(breaks.turn))
+    strength = jnp.where(breaks.jumps.is_major, largest, strength)
+    blur, numbers = _BLUR * probed.distances, lax.broadcasted_iota(np.int32, shifts.shape, 0)
+    nearest = (
+        lax.cummax(jnp.where(strength > 0, numbers, 0), 0),
+        lax.cummin(jnp.where(strength > 0, numbers, len(numbers) - 1), 0, reverse=True),
+    )
+
+    def pull(index: Array, edge: Array, padding: tuple[int, int]) -> list[Array]:
+        """The strength and the shift of a break, on one `edge` of each cell."""
+        own, shift, end = (jnp.take_along_axis(part, index, 0) for part in (strength, shifts, edge))
+        is_near = (abs(edge - end) <= blur) & (own > 0)
+        paddings = [padding] + [(0, 0)] * (shifts.ndim - 1)
+        return [jnp.pad(jnp.where(is_near, part, 0), paddings) for part in (own, shift)]
+
+    before, after = pull(nearest[0], probed.x[-1], (1, 0)), pull(nearest[1], probed.x[0], (0, 1))
+    return jnp.where(before[0] > after[0], before[1], after[1])
 
 
 def _shifts_and_guard(parameters: tuple[Integrand, Probed]) -> Array:
     breaks = _find(*lax.stop_gradient(parameters))
-    shifts, zero = _follow(*parameters, breaks)
-    zero += guard(_is_resolved, (*parameters, breaks), _LOST, zero.shape)
-    return jnp.concatenate([shifts, zero[None]])
+    shifts, is_jump, zero = _of_cells(*parameters, breaks)
+    zero += guard(_is_resolved, (*parameters, breaks, is_jump), _LOST, zero.shape)
+    return jnp.concatenate([_of_edges(shifts, is_jump, breaks, parameters[1]), zero[None]])
 
 
-def _is_resolved(parameters: tuple[Integrand, Probed, _Breaks], moving: Sequence[int]) -> Array:
+def _is_resolved(
+    parameters: tuple[Integrand, Probed, _Breaks, Array], moving: Sequence[int]
+) -> Array:
     """Whether no two jumps pull at one edge, and the rule can integrate the other cells' slopes."""
-    _, probed, breaks = parameters
+    _, probed, breaks, is_jump = parameters
     changes = probe_slopes(lambda p: p[0](probed.x), parameters, moving)
-    masses, is_major = abs(probed.tails[-1] - probed.tails[0]), breaks.jumps.is_major
-    is_polynomial = _is_polynomial(changes, probed, jnp.where(breaks.strength > 0, 0, masses))
+    masses = jnp.where(is_jump | (breaks.turn != 0), 0, abs(probed.tails[-1] - probed.tails[0]))
+    is_polynomial = _is_polynomial(changes, probed, masses)
+    is_crowded = breaks.jumps.is_major[:-1] & breaks.jumps.is_major[1:]
 
     def pull_alike() -> Array:
         speeds = probe_slopes(lambda p: _of_cells(p[0], probed, breaks)[0], parameters, moving)
@@ -164,7 +195,6 @@ def _is_resolved(parameters: tuple[Integrand, Probed, _Breaks], moving: Sequence
         is_apart = abs(left - right) > 1e-3 * abs(left + right)
         return ~(is_apart & is_crowded).any((0, 1))
 
-    is_crowded = is_major[:-1] & is_major[1:]
     return is_polynomial & only_if(is_crowded, pull_alike, jnp.ones_like(is_polynomial))
 
 
@@ -173,10 +203,12 @@ def _is_smooth_when_carried(parameters: tuple[Integrand, Probed], moving: Sequen
     probed, breaks = parameters[1], _find(*parameters)
 
     def at_probes(parameters: tuple[Integrand, Probed]) -> Array:
-        return parameters[0](carried(probed.x, _follow(*parameters, breaks)[0]))
+        shifts, is_jump, _ = _of_cells(*parameters, breaks)
+        values = parameters[0](carried(probed.x, _of_edges(shifts, is_jump, breaks, probed)))
+        # The height of a jump may change, which is no kink.
+        return jnp.where(is_jump[..., None], values[_MIDDLE], values)
 
-    changes = probe_slopes(at_probes, parameters, moving)
-    return _is_polynomial(changes, probed, jnp.where(breaks.jumps.is_found, 0, probed.tails[0]))
+    return _is_polynomial(probe_slopes(at_probes, parameters, moving), probed, probed.tails[0])
 
 
 def _is_polynomial(changes: Array, probed: Probed, weights: Array) -> Array:

@@ -99,7 +99,9 @@ class Beyond(NamedTuple):
         rest = extrapolate(jnp.moveaxis(logs[None, None] + shift + growth[None], -1, 0))
         least, most = octave * jnp.exp(rest.log_size + (powers * jnp.log(distances)[None])[None])
         sums = jnp.where(most < jnp.inf, (least + most) / 2, least)
-        doubts = jnp.where(least < jnp.inf, most - least + sums * rest.doubt.min(0), 0)
+        # Rounding may also be biased, so a tail that is noisy at all does not prove a divergence.
+        if_infinite = jnp.where(noise[None] > _SMOOTH, jnp.inf, 0)
+        doubts = jnp.where(least < jnp.inf, most - least + sums * rest.doubt.min(0), if_infinite)
         # A mass below the square of the least float adds nothing, even to a variance.
         is_seen = (jnp.exp(logs[:, 2] / 2) > 0)[None]
         return cls(jnp.where(is_seen, sums, 0), jnp.where(is_seen, doubts, 0))

@@ -4,8 +4,8 @@ Past each end the tail is extrapolated from a *ladder*: four points that lead up
 spaced in the log distance from a bound of the support, or else from across the bulk. A power law is
 a straight line in that distance.
 
-Arrays have the axes (side, *batch). Those of a ladder have the rung in front, and its tails and values of
-fn have the outputs last.
+Arrays have the axes (side, *batch). Those of a ladder have the rung in front, and its tails and
+values of fn have the outputs last.
 """
 
 import math
@@ -115,5 +115,5 @@ def _slopes_in_depth(depths: Array, changes: Array) -> tuple[Array, Array]:
 def _end_over_mean(rise: Array) -> Array:
     """For an exponential that grows by exp(rise) over a step."""
     is_flat = abs(rise) < 1e-3
-    safe = jnp.where(is_flat, 1, jnp.clip(rise, -20, 20))
+    safe = jnp.where(is_flat, 1, jnp.maximum(rise, -20))
     return jnp.where(is_flat, 1 + 0.5 * rise, safe / -jnp.expm1(-safe))

@@ -132,11 +132,15 @@ def _judge(last: Round, tails: Array, values: Array, floor: Array, finest: float
     sizes += (whole - mass) * on_edge
     value, scale = reduce_together(0, sums=[parts, sizes])
     unit = scale + 1e6 * jnp.finfo(dtype).tiny
-    shares = jnp.where(is_broken > 0, whole * (1 + size / unit), errors / unit)
+    # Quantiles out of order, as a user's may be, make a cell that cannot be integrated.
+    shares = jnp.where(
+        (is_broken > 0) | (width < 0)[:, None], whole * (1 + size / unit), errors / unit
+    )
 
     can_split, threats = width > 1.5 * float_gap, shares.max(-1)
     # The mass on one float cannot be placed any better, which does no harm unless fn has a pole.
-    is_excused = ~can_split[:, None] & (size * tail[:, None] < _AT_A_POLE * unit) & (is_broken == 0)
+    is_excused = (~can_split & (width >= 0))[:, None] & (is_broken == 0)
+    is_excused &= size * tail[:, None] < _AT_A_POLE * unit
     # No split mends the rounding of the tails, which hides all that is near enough to a pole.
     rounding = (2 * eps * tail + floor)[:, None] * change / unit
     shares = jnp.where(is_excused, 0, 0.5 * shares) + rounding

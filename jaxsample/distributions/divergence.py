@@ -20,7 +20,7 @@ from jaxsample.distributions.base.distribution import (
 from jaxsample.distributions.base.expect import require_settled
 from jaxsample.distributions.base.gamma_shaped import GammaShaped
 from jaxsample.distributions.base.law import law_of, traits_of
-from jaxsample.distributions.circle import fits_on_circle, has_angles, log_prob_on_circle
+from jaxsample.distributions.circle import fits_on_circle, has_angles, log_prob_on_circle, turn_of
 from jaxsample.distributions.combinators.independent import Independent
 from jaxsample.distributions.combinators.parts import expect_in_batch, may_have_valleys
 from jaxsample.distributions.combinators.transformed import Transformed
@@ -31,8 +31,8 @@ def kl_divergence(p: Distribution, q: Distribution) -> Array:
 
     Within a family it is in closed form where there is one. Any other pair of univariate
     distributions goes through `p.expect`. It is differentiable in the parameters of both.
-    If one is a `VonMises`, or mixes or truncates one, and neither spans more than a turn, they are
-    compared on the circle.
+    If one is a `VonMises`, or an `Affine`, `Mixture` or `Truncated` of one, and neither spans more
+    than a turn, they are compared on the circle.
 
     Args:
         p: The distribution to average over.
@@ -135,12 +135,16 @@ def _by_expect(p: Distribution, q: Distribution, batch: Shape) -> Array:
         fixed.dist.support[1] > high
     )
     if _are_angles(p, q):
-        has_more &= ~(fits_on_circle(p) & fits_on_circle(q))
+        has_more &= ~(fits_on_circle(p, _turn(p, q)) & fits_on_circle(q, _turn(p, q)))
     return jnp.where(has_more | is_lacking, jnp.inf, divergence)
 
 
 def _are_angles(p: Distribution, q: Distribution) -> bool:
     return has_angles(p) or has_angles(q)
+
+
+def _turn(p: Distribution, q: Distribution) -> Array:
+    return lax.stop_gradient(jnp.maximum(turn_of(p), turn_of(q)))
 
 
 def _is_plain(p: Distribution, q: Distribution) -> bool:
@@ -151,7 +155,10 @@ def _is_plain(p: Distribution, q: Distribution) -> bool:
 
 def _log_ratio(p: Distribution, q: Distribution, x: Array) -> Array:
     """log(p / q), and then, if q can have a gap, whether it lacks a point that p has."""
-    logs = (log_prob_on_circle(d, x) if _are_angles(p, q) else d.log_prob(x) for d in (p, q))
+    logs = (
+        log_prob_on_circle(d, x, _turn(p, q)) if _are_angles(p, q) else d.log_prob(x)
+        for d in (p, q)
+    )
     own, other = jnp.broadcast_arrays(*logs)
     # Where p has no density, as in a gap, the ratio does not count.
     ratio = jnp.where(own == -jnp.inf, 0, own - other)

@@ -301,3 +301,27 @@ def test_a_users_class_on_a_half_line():
 
     close(jax.grad(lambda rate: Wait(rate).log_sf(1.0))(3.0), -1, 1e-4)
     close(jax.value_and_grad(lambda rate: Wait(rate).mean)(2.0), [0.5, -0.25], 1e-4)
+
+
+@slow
+@pytest.mark.parametrize("is_digital", [False, True])
+def test_gamma_where_rounding_makes_the_price_a_staircase(is_digital):
+    def price(spot, strike, v):
+        def payoff(z):
+            gain = spot * jnp.exp(v * (z - v / 2)) - strike
+            return gain > 0 if is_digital else jnp.maximum(gain, 0)
+
+        return js.Normal().expect(payoff)
+
+    gammas = jax.jit(jax.vmap(jax.grad(jax.grad(price)), (None, 0, None)))
+    for v in (1e-2, 1e-3):
+        strikes = np.float32(100 * np.exp(v * np.linspace(-2, 2, 100)))
+        upper = np.log(100 / np.float64(strikes)) / v + v / 2
+        expected = -PDF(upper - v) * upper / (100 * v) if is_digital else PDF(upper)
+        close(100 * v * gammas(100.0, strikes, v), expected, 0, 1e-3 * abs(expected).max())
+
+
+@slow
+def test_a_refused_jump_has_no_second_derivative_either():
+    function = under_normal(lambda x, k: jnp.signbit(k - x))
+    assert np.isnan(jax.jit(jax.grad(jax.grad(function)))(0.3))

@@ -245,3 +245,12 @@ def test_angles_are_compared_on_the_circle():
     mixed = js.Mixture([1, 1], [flat, js.VonMises(3, 2)])
     close(js.kl_divergence(mixed, peaked), 2 * np.pi * special.rel_entr(own, other).mean())
     assert js.kl_divergence(peaked, js.Uniform(-3, 3)) == np.inf
+    hours = [js.Affine(js.VonMises(0, 2), noon, 12 / np.pi) for noon in (23.0, 1.0)]
+    close(js.kl_divergence(*hours), 2 * special.i1(2) / special.i0(2) * (1 - np.cos(np.pi / 6)))
+
+
+@slow
+def test_a_divergence_that_leans_on_an_extrapolated_tail():
+    scales = np.array([0.9, 0.95, 1])
+    expected = [*(1 / (1 - scales[:2] ** 2) - 1 - np.log(2 * scales[:2])), np.inf]
+    close(js.kl_divergence(js.Laplace(0, scales), js.Gumbel()), expected, 1e-4)

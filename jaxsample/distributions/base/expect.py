@@ -32,8 +32,8 @@ _FAILURES = {
     ),
     "accurate": (
         "the sum or integral does not converge: {share:.2g} of E |fn(X)| is in doubt. It may "
-        "diverge, or fn may oscillate too fast or be NaN somewhere. Average fn over draws instead. "
-        "Counts with mass beyond 2^31 need 64-bit mode."
+        "diverge, or fn may oscillate too fast, be NaN somewhere, or change across too few floats. "
+        "Use float64, or average fn over draws. Counts with mass beyond 2^31 need 64-bit mode."
     ),
 }
 _MOMENT_IN_DOUBT = (

@@ -50,11 +50,11 @@ class _Moving(NamedTuple):
 
     def in_mesh(self) -> Probed:
         """Without the ladders, and with each cell's right edge as its last probe."""
-        x, tails, scale = self.probed
+        x, tails, *rest = self.probed
         count = probe_coordinates(x.dtype).size
         parts = (part[:, :-2] for part in (x, tails))
         x, tails = (jnp.concatenate([part[: count - 1], part[-1:]]) for part in parts)
-        return Probed(x, tails, scale)
+        return Probed(x, tails, *rest)
 
 
 def integrate(law: "Law", fn: Integrand, is_smooth: bool) -> Integral:
@@ -85,7 +85,8 @@ def integrate(law: "Law", fn: Integrand, is_smooth: bool) -> Integral:
     is_used = jnp.concatenate([is_used, jnp.isfinite(on_ladders).all(-1)], 1)
     # A quantile of no round level is unlikely to be a special point of fn.
     x = jnp.where(is_used, _probes(fixed_law, mesh, ends), first.left[_IN_TAIL + in_body + 5])
-    probed = Probed(x, jnp.where(is_used, abs(tails), 0), sums.scale)
+    distances = jnp.minimum(abs(mesh.left - mesh.anchors), abs(mesh.right - mesh.anchors))
+    probed = Probed(x, jnp.where(is_used, abs(tails), 0), sums.scale, distances)
     moving = _Moving(law.dist, fn, probed, is_used, _is_lower(mesh, median), mesh.edges, ends)
     found = _packed(sums.value, tails, on_ladders)
     found = implicit(_fall_short, found, moving, _one_unless_refused)
@@ -195,7 +196,8 @@ def _fall_short(_: Array, moving: _Moving) -> Array:
     x = jnp.where(moving.is_used, x, lax.stop_gradient(x))
     tails, values = jnp.where(moving.is_used, _tails(law, x, moving.is_lower), 0), moving.fn(x)
     body = in_cells(tails[:, :-2], values[:, :-2])[0].sum(0)
-    return -_packed(body + zero[..., None], tails, values)
+    # The square makes a refusal reach the second derivative too.
+    return -_packed(body + (zero + zero * zero)[..., None], tails, values)
 
 
 def _one_unless_refused(value: Array, moving: _Moving) -> Array:

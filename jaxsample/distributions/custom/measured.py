@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxsample._jax.arguments import Shape, on_host
-from jaxsample._jax.failure import is_traced, mark_failed
+from jaxsample._jax.failure import is_traced, mark_failed, require
 from jaxsample.distributions.base.law import Law
 from jaxsample.distributions.base.seal import SEAL, is_sealed
 from jaxsample.distributions.base.univariate import Univariate
 
+_MOST_DOUBT = 1e-4  # of a moment; a tail that is a power law to within rounding leaves less
 _NOTICEABLE = 1e-3  # an error in the CDF that a few million draws would show
 
 
@@ -31,6 +32,13 @@ class Measured(Univariate):
     def _built(cls, ok: Array, log_normalizer: Array, **fields: Any) -> Self:
         checked = {"ok": ok, "log_normalizer": mark_failed(log_normalizer, ok)}
         return cls._from_fields(fields | checked | {SEAL: jnp.ones((), np.float32)})
+
+    def _settled(self, moment: Array, doubt: Array, message: str) -> Array:
+        """`moment`, which fails if too great a share of it is in `doubt`."""
+        # A table that has failed has given its own reason.
+        is_settled = (doubt <= _MOST_DOUBT) | ~self.ok
+        require(is_settled, message)
+        return mark_failed(moment, is_settled)
 
     def _warn_if_coarse(self, owner: str) -> Self:
         if not is_traced(self.error) and (error := jax.device_get(self.error)) > _NOTICEABLE:

@@ -5,16 +5,14 @@ from jax import Array, lax
 
 from jaxsample._bits.uniforms import Uniforms
 from jaxsample._jax.arguments import Shape
-from jaxsample._jax.failure import mark_failed, require
 from jaxsample._numerics.elementary import clip
 from jaxsample._numerics.quadrature import log_tails_past_underflow
 from jaxsample._tabulation.table import DensityTable
 from jaxsample.distributions.base.law import Tails, Traits
 from jaxsample.distributions.custom.measured import Measured
 
-_MOST_DOUBT = 1e-4  # of a moment; a tail that is a power law to within rounding leaves less
 _UNSETTLED = (
-    "from_density: the {name} depends on the tail beyond the table, which does not reach a power "
+    "from_density: this moment depends on the tail beyond the table, which does not reach a power "
     "law before the floats or the formula give out. Write the formula in logs throughout, use "
     "64-bit mode, or restrict the range with low and high."
 )
@@ -61,7 +59,7 @@ class Tabulated(Measured):
 
     def _mean(self) -> Array:
         mean, doubt = self._mean_in_units()
-        return self._settled("mean", self._unit * mean, doubt)
+        return self._settled(self._unit * mean, doubt, _UNSETTLED)
 
     def _variance(self) -> Array:
         mean, of_mean = self._mean_in_units()
@@ -69,13 +67,7 @@ class Tabulated(Measured):
         # If even the mean has yet to peak, nothing shows that the variance overflows.
         doubt = jnp.where(of_mean == jnp.inf, of_mean, doubt)
         variance = jnp.maximum(variance * self._unit, 0) * self._unit
-        return self._settled("variance", jnp.where(jnp.isfinite(mean), variance, abs(mean)), doubt)
-
-    def _settled(self, name: str, moment: Array, doubt: Array) -> Array:
-        # A table that has failed has given its own reason.
-        is_settled = (doubt <= _MOST_DOUBT) | ~self.ok
-        require(is_settled, _UNSETTLED.format(name=name))
-        return mark_failed(moment, is_settled)
+        return self._settled(jnp.where(jnp.isfinite(mean), variance, abs(mean)), doubt, _UNSETTLED)
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         x, log_prob = self._table.inverse(*Uniforms.of_shape(key, shape).tails(self._unit.dtype))

@@ -8,7 +8,6 @@ from jaxsample._bits.masses import Masses
 from jaxsample._bits.uniforms import Uniforms, child_key, integers_below
 from jaxsample._bits.weighted import draw_weighted
 from jaxsample._jax.arguments import Shape, default_int
-from jaxsample._jax.failure import mark_failed, require
 from jaxsample._jax.staging import Staged
 from jaxsample._numerics.lookups import locate_tails, lookup, running_shares
 from jaxsample._numerics.quadrature import log_count_tails_past_underflow, weighted_moments
@@ -16,7 +15,6 @@ from jaxsample._tabulation.count_bins import Beyond, Bins
 from jaxsample.distributions.base.law import Tails, Traits
 from jaxsample.distributions.custom.measured import Measured
 
-_MOST_DOUBT = 1e-4  # as a share of a moment
 _UNSETTLED = (
     "from_pmf: this moment depends on counts at which log_pmf is lost to rounding, overflows, or "
     "passes the integer dtype, and its tail does not show what lies there. Write it without large "
@@ -88,9 +86,8 @@ class TabulatedMass(Measured):
         moment = (mean - sums[..., 0] if order == 1 else variance + sums[..., 0]) + sums[..., 1]
         # A mean near zero is judged against the spread.
         scale = jnp.sum(self._shares * abs(starts), -1) + sums.sum(-1) if order == 1 else moment
-        is_settled = ~(doubts.sum(-1) > _MOST_DOUBT * scale) | ~self.ok
-        require(is_settled, _UNSETTLED)
-        return mark_failed(moment, is_settled)
+        doubt = doubts.sum(-1)
+        return self._settled(moment, jnp.where(doubt > 0, doubt / scale, 0), _UNSETTLED)
 
     def _mean(self) -> Array:
         return self._moment(1)

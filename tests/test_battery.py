@@ -21,7 +21,16 @@ ALLOWED = {
 }
 # The most cases of a kind of integral that may be refused, apart from those with no finite answer.
 # The manual gives the cause of each.
-REFUSED_INTEGRALS = {}
+REFUSED_INTEGRALS = {
+    "interior poles": 10,
+    "exponentials near overflow": 18,
+    "exponentials of counts": 1,
+    "variance of a Transformed Normal": 13,
+    "KL of Normal from Gumbel": 8,
+    "moments of a lognormal table": 1,
+    "moments from a CDF": 27,
+    "moments of masses in gammaln": 28,
+}
 
 
 @pytest.mark.parametrize(

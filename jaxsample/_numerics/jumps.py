@@ -68,16 +68,16 @@ def follow_jumps(
     on_listed = jnp.broadcast_to(is_listed, edges.shape)[following] & (
         edges[following] <= jumps.after
     )
-    is_followed, shifts, zero = follow_switches(log_density, jumps, on_listed, _LOST)
+    is_followed, shifts, zero = follow_switches(log_density, jumps, jumps.after, on_listed, _LOST)
     return *_pins(edges, jumps, is_followed, shifts), zero
 
 
 def follow_switches(
-    function: Staged, jumps: Jumps, is_listed: Any, message: str
+    function: Staged, jumps: Jumps, at: Array, is_listed: Any, message: str
 ) -> tuple[Array, Array, Array]:
     """Which jumps a switch makes, zeros with those switches' derivatives, and a guard on the rest.
 
-    The function may take a batch of points, each of which decides its own entry of the result.
+    The switches are differentiated `at` a point beside each jump. The function may take a batch of points, each of which decides its own entry of the result.
     The jumps then have those axes last.
     """
     fixed, batch = lax.stop_gradient(function), jumps.after.shape[1:]
@@ -85,8 +85,8 @@ def follow_switches(
     is_followed = jumps.is_found & (chosen >= 0)
     # Elsewhere a stand-in keeps NaN out of the gradient.
     rank = is_followed.astype(np.int8) + jumps.is_found
-    spare = jnp.take_along_axis(jumps.after, jnp.argmax(rank, 0, keepdims=True), 0)
-    at, chosen = jnp.where(is_followed, jumps.after, spare), jnp.where(is_followed, chosen, -1)
+    spare = jnp.take_along_axis(at, jnp.argmax(rank, 0, keepdims=True), 0)
+    at, chosen = jnp.where(is_followed, at, spare), jnp.where(is_followed, chosen, -1)
     shifts = only_if(
         is_followed,
         lambda: jnp.where(is_followed, implicit(_level, at, (function, chosen)) - at, 0),

@@ -51,6 +51,7 @@ class Probed(NamedTuple):
 
     x: Array  # in a cell that is not in use, a point where the function is smooth
     tails: Array  # the nearer one at each probe; 0 in a cell that is not in use
+    values: Array  # those of fn, likewise
     scale: Array  # E |fn| of each output
     distances: Array  # of each cell from its anchor, which is the scale of x there
 
@@ -100,9 +101,10 @@ def _blend(fn: Integrand, scale: Array, x: Array) -> Array:
 
 def _find(fn: Integrand, probed: Probed) -> _Breaks:
     x, eps = probed.x, jnp.finfo(probed.x.dtype).eps
-    values, slopes = jax.jvp(partial(_blend, fn, probed.scale), (x,), (jnp.ones_like(x),))
-    # Two kernels that each worked these out could round a probe to different sides of a break.
-    values, slopes = stored(values), stored(jnp.where(jnp.isfinite(slopes), slopes, 0))
+    values = _blend(lambda _: probed.values, probed.scale, x)
+    slopes = jax.jvp(partial(_blend, fn, probed.scale), (x,), (jnp.ones_like(x),))[1]
+    # Two kernels that each worked these out could round a probe to different sides of a kink.
+    slopes = stored(jnp.where(jnp.isfinite(slopes), slopes, 0))
     # A stretch spans two gaps, since at the very point of a kink JAX may give half of its turn.
     width, turn = x[2:] - x[:-2], slopes[2:] - slopes[:-2]
     size, steepness = (jnp.maximum(abs(part[2:]), abs(part[:-2])) for part in (values, slopes))
@@ -145,7 +147,8 @@ def _of_cells(fn: Integrand, probed: Probed, breaks: _Breaks) -> tuple[Array, Ar
     staged = stage("fn", partial(_blend, fn, probed.scale), still[0], alongside=probed)
     if not has_switches(staged):
         return shifts, breaks.jumps.is_major, still[0]
-    is_followed, of_switches, zero = follow_switches(staged, breaks.jumps, False, _LOST)
+    at = 0.5 * breaks.jumps.before + 0.5 * breaks.jumps.after
+    is_followed, of_switches, zero = follow_switches(staged, breaks.jumps, at, False, _LOST)
     shifts = jnp.where(is_followed, of_switches, shifts)
     return shifts, is_followed | breaks.jumps.is_major, zero.astype(still.dtype)
 

@@ -50,11 +50,10 @@ class _Moving(NamedTuple):
 
     def in_mesh(self) -> Probed:
         """Without the ladders, and with each cell's right edge as its last probe."""
-        x, tails, *rest = self.probed
-        count = probe_coordinates(x.dtype).size
-        parts = (part[:, :-2] for part in (x, tails))
-        x, tails = (jnp.concatenate([part[: count - 1], part[-1:]]) for part in parts)
-        return Probed(x, tails, *rest)
+        count = probe_coordinates(self.edges.dtype).size
+        parts = (part[:, :-2] for part in self.probed[:3])
+        x, tails, values = (jnp.concatenate([part[: count - 1], part[-1:]]) for part in parts)
+        return self.probed._replace(x=x, tails=tails, values=values)
 
 
 def integrate(law: "Law", fn: Integrand, is_smooth: bool) -> Integral:
@@ -73,22 +72,23 @@ def integrate(law: "Law", fn: Integrand, is_smooth: bool) -> Integral:
         following = judge(
             last, tails[:, :-2], values[:, :-2], floor, 1 if is_smooth else _FINEST_FEATURE
         )
-        return following._replace(found=(following.found, tails, values[:, -2:]))
+        return following._replace(found=(following.found, tails, values))
 
     x = jax.eval_shape(lambda: _probes(fixed_law, first, ends))
     outputs = jax.eval_shape(fixed_fn, median).shape
     sums: Any = Sums._make([*[np.zeros(outputs, x.dtype)] * 3, np.zeros(first.left.shape, bool)])
-    blank = sums, np.zeros(x.shape, x.dtype), np.zeros((len(x), 2, *outputs), x.dtype)
-    mesh, (sums, tails, on_ladders), *_ = run_rounds(advance, first, blank)
+    blank = sums, np.zeros(x.shape, x.dtype), np.zeros((*x.shape, outputs[-1]), x.dtype)
+    mesh, (sums, tails, values), *_ = run_rounds(advance, first, blank)
 
     is_used = jnp.broadcast_to(sums.is_finite & (mesh.left < mesh.right), tails[:, :-2].shape)
-    is_used = jnp.concatenate([is_used, jnp.isfinite(on_ladders).all(-1)], 1)
+    is_used = jnp.concatenate([is_used, jnp.isfinite(values[:, -2:]).all(-1)], 1)
     # A quantile of no round level is unlikely to be a special point of fn.
     x = jnp.where(is_used, _probes(fixed_law, mesh, ends), first.left[_IN_TAIL + in_body + 5])
     distances = jnp.minimum(abs(mesh.left - mesh.anchors), abs(mesh.right - mesh.anchors))
-    probed = Probed(x, jnp.where(is_used, abs(tails), 0), sums.scale, distances)
+    used = jnp.where(is_used, abs(tails), 0), jnp.where(is_used[..., None], values, 0)
+    probed = Probed(x, *used, sums.scale, distances)
     moving = _Moving(law.dist, fn, probed, is_used, _is_lower(mesh, median), mesh.edges, ends)
-    found = _packed(sums.value, tails, on_ladders)
+    found = _packed(sums.value, tails, values)
     found = implicit(_fall_short, found, moving, _one_unless_refused)
     value, tails, on_ladders = jnp.split(found, [1, 2 + RUNGS])
     rest = beyond(ends, tails, on_ladders, sums.scale, law.traits.sf_floor, _may_have_atoms(law))
@@ -195,6 +195,8 @@ def _fall_short(_: Array, moving: _Moving) -> Array:
     x = jnp.concatenate([carried(x[:, :-2], shifts), x[:, -2:] + at_ends], 1)
     x = jnp.where(moving.is_used, x, lax.stop_gradient(x))
     tails, values = jnp.where(moving.is_used, _tails(law, x, moving.is_lower), 0), moving.fn(x)
+    # Another kernel might round a probe to the other side of a jump.
+    values = moving.probed.values + (values - lax.stop_gradient(values))
     body = in_cells(tails[:, :-2], values[:, :-2])[0].sum(0)
     # The square makes a refusal reach the second derivative too.
     return -_packed(body + (zero + zero * zero)[..., None], tails, values)

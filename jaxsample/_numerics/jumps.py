@@ -77,8 +77,8 @@ def follow_switches(
 ) -> tuple[Array, Array, Array]:
     """Which jumps a switch makes, zeros with those switches' derivatives, and a guard on the rest.
 
-    The switches are differentiated `at` a point beside each jump. The function may take a batch of points, each of which decides its own entry of the result.
-    The jumps then have those axes last.
+    The switches are differentiated `at` a point beside each jump. The function may take a batch of
+    points, each of which decides its own entry of the result. The jumps then have those axes last.
     """
     fixed, batch = lax.stop_gradient(function), jumps.after.shape[1:]
     chosen = jax.vmap(partial(_cause, fixed))(jumps.before, jumps.after)

@@ -122,6 +122,11 @@ def moment(dist: Any, order: int) -> Array:
     return moment_about(median, dist._as_law(), Partial(_offset, median), order)
 
 
+def moments(dist: Any) -> tuple[Array, Array]:
+    """Both, which the first release offered as `moments_from_tails`."""
+    return moment(dist, 1), moment(dist, 2)
+
+
 def median_of(dist: Any) -> Array:
     """A centre for the moments, without a derivative.
 

@@ -44,8 +44,8 @@ class Measured(Univariate):
         if not is_traced(self.error) and (error := jax.device_get(self.error)) > _NOTICEABLE:
             warnings.warn(
                 f"{owner}: the CDF may be off by {error:.2g}. Unless tolerance asks for no more, "
-                "the cause is rounding: write the function without large terms that cancel, or "
-                "use float64 (set jax_enable_x64).",
+                "the cause is rounding, of x or in the function: write it without large terms "
+                "that cancel, or use float64 (set jax_enable_x64).",
                 stacklevel=3,
             )
         return self

@@ -558,10 +558,11 @@ def lognormal(sigma):
     ],
     ids=["falling", "rising", "nearly 3e38", "overflow", "underflow of a factor", "within a bound"],
 )
+@pytest.mark.filterwarnings("ignore:from_density. the CDF may be off")  # 0.5% is below the floats
 def test_a_variance_that_depends_on_an_unknown_tail_is_a_failure(log_density, high):
     dist = js.from_density(log_density, 0, high)
     error, variance = checkify.checkify(jax.jit(lambda dist: dist.variance))(dist)
-    assert np.isnan(variance) and "variance depends on the tail" in error.get()
+    assert np.isnan(variance) and "depends on the tail" in error.get()
 
 
 def test_a_tail_that_bends_or_gives_out_beyond_the_moments_does_no_harm():

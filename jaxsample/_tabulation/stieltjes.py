@@ -119,12 +119,14 @@ def _judge(last: Round, tails: Array, values: Array, floor: Array, finest: float
     tails, values = (part[: len(node_masses) + 4] for part in (tails, values))
     mass = abs(tails[-1] - tails[0])[:, None]
     width, float_gap = mesh.right - mesh.left, mesh.float_gap()
+    # Rounding x to a float adds this share of a smooth change to the misfit.
     blur = 8 * float_gap / jnp.maximum(width, float_gap)
 
     # A far tail is the exponential of a large number, and is rounded as that is.
     noise = eps * tail * (16 - 4 * jnp.log(jnp.maximum(tail, jnp.finfo(dtype).tiny))) + 16 * floor
     of_tails = jnp.maximum(misfit(tails) - noise - blur * _smooth_change(tails), 0)
     change = _smooth_change(values)
+    # A jump misplaces at most an eighth of its cell, times its size.
     of_fn = mass * jnp.maximum(misfit(values) - 16 * eps * size - blur[:, None] * change, 0) / 8
     errors = of_fn + of_tails[:, None] * (top + bottom) / 8
     weights = gauss_legendre(len(node_masses))[1].astype(dtype)
@@ -149,10 +151,12 @@ def _judge(last: Round, tails: Array, values: Array, floor: Array, finest: float
     doubt = unit * jnp.maximum(jnp.sqrt(squares), total / 16)
 
     overshoot = threats / (_CELL_SHARE * default_tolerance(dtype))
+    # The mass of a node is about that of the gaps beside it.
     coarseness = (functools.reduce(jnp.maximum, abs(node_masses)) + of_tails / 4) / finest
     is_wanted = can_split & ((overshoot > 1) | (coarseness > 1))
     pieces = jnp.maximum(1.2 * overshoot ** (1 / order_of(dtype)), coarseness)
     pieces = jnp.clip(jnp.ceil(jnp.fmin(pieces, width / float_gap)), 2, MOST_PIECES)
+    # A break is looked for in whichever does more harm: the tails, or the worst output.
     worst = jnp.argmax(shares, -1, keepdims=True)
     is_of_fn = (2 * of_fn > errors) | (is_broken > 0)
     series = jnp.where(is_of_fn & (overshoot > 1)[:, None], values, tails[..., None])

@@ -123,7 +123,8 @@ def mass_errors(name):
     dist, k = js.from_pmf(lambda k: formula(NARROW, k), *bounds), np.arange(start, end)
     masses = sp.softmax(formula(WIDE, k))
     stride = 1 + k.size // 200_000
-    return dist, abs(dist.cdf(k[::stride].astype(np.int32)) - masses.cumsum()[::stride]).max()
+    cdf = np.asarray(dist.cdf(k[::stride].astype(np.int32)), np.float64)
+    return dist, abs(cdf - masses.cumsum()[::stride]).max()
 
 
 def density_errors(name):

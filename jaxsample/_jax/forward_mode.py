@@ -26,7 +26,7 @@ def with_forward_rule(function: Any, program: Any) -> Callable[[Array], Any]:
 
 
 def has_no_derivative(program: Any) -> bool:
-    """Whether it calls back to the host, outside any custom rule."""
+    """Whether a user's program calls back to the host, outside any custom rule."""
     return _holds(program, "pure_callback", "io_callback", outside="custom_")
 
 

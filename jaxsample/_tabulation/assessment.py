@@ -67,6 +67,12 @@ def legendre_matrix(dtype: Any) -> np.ndarray:
     return (2 * np.arange(nodes.size) + 1)[:, None] * basis * weights
 
 
+def series_and_misses(dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """From the values at all probes to the terms of their series, and to its miss at each probe."""
+    t, terms = probe_coordinates(dtype), np.pad(legendre_matrix(dtype), ((0, 0), (2, 2)))
+    return terms, np.eye(t.size) - legendre.legvander(2 * t - 1, len(terms) - 1) @ terms
+
+
 @functools.cache
 def _measures(dtype: Any) -> np.ndarray:
     """From the values at all probes to ten measures.
@@ -75,8 +81,7 @@ def _measures(dtype: Any) -> np.ndarray:
     how far the miss beside each end is from a straight line, which only noise can explain.
     """
     t, order = probe_coordinates(dtype), order_of(dtype)
-    terms = np.pad(legendre_matrix(dtype), ((0, 0), (2, 2)))
-    misses = np.eye(t.size) - legendre.legvander(2 * t - 1, len(terms) - 1) @ terms
+    terms, misses = series_and_misses(dtype)
     share = BESIDE_END / t[2]  # of the way to the first node, where nothing is missed
     jitters = misses[[1, -2]] - (1 - share) * misses[[0, -1]]
     return np.array([*terms[1:5], *terms[order : order + 2], *misses[[0, -1]], *jitters], dtype)

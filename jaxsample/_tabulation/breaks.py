@@ -40,9 +40,8 @@ _LOST = (
 _MIDDLE = 8  # a probe well inside its cell
 # Of the scale of x. Rounding in fn blurs a break, and each kernel may see it somewhere else.
 _BLUR = 2e-4
-_LEAST_JUMP = (
-    1e-3  # of |fn| and of its mean; a smaller step of no known cause is taken for rounding
-)
+# Of |fn| and of its mean. A smaller step of no known cause is taken for rounding.
+_LEAST_JUMP = 1e-3
 _ROUGHEST = 1e-2  # of its mean size: the most that a derivative may be off a polynomial, summed
 
 

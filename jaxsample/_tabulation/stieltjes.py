@@ -20,7 +20,7 @@ from numpy.polynomial import legendre
 from jaxsample._jax.arguments import default_tolerance
 from jaxsample._numerics.quadrature import gauss_legendre
 from jaxsample._numerics.reductions import reduce_together
-from jaxsample._tabulation.assessment import legendre_matrix
+from jaxsample._tabulation.assessment import series_and_misses
 from jaxsample._tabulation.budget import NO_REASON, THREAT, Needs
 from jaxsample._tabulation.cells import order_of
 from jaxsample._tabulation.fitting import NODES
@@ -63,8 +63,7 @@ def _mass_matrix(dtype: Any) -> np.ndarray:
 @functools.cache
 def _misfit_matrix(dtype: Any) -> np.ndarray:
     """To the last two terms of the series through the nodes, and what it misses at the ends."""
-    t, terms = probe_coordinates(dtype), np.pad(legendre_matrix(dtype), ((0, 0), (2, 2)))
-    misses = np.eye(t.size) - legendre.legvander(2 * t - 1, len(terms) - 1) @ terms
+    terms, misses = series_and_misses(dtype)
     return np.array([*terms[-2:], *misses[[0, -1]]], dtype)
 
 

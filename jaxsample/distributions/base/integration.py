@@ -59,6 +59,7 @@ class _Moving(NamedTuple):
 def integrate(law: "Law", fn: Integrand, is_smooth: bool) -> Integral:
     """E fn(X). Unless fn `is_smooth`, any feature as wide as the `_FINEST_FEATURE` is seen."""
     fixed_law, fixed_fn = type(law)(lax.stop_gradient(law.dist)), lax.stop_gradient(fn)
+    # A user's subclass has no leaves known to be batched, and may have kinks that it does not list.
     is_simple = is_smooth and all(law.batched_leaves())
     is_simple = is_simple and len(jax.eval_shape(fixed_law.landmarks)) <= _FEW_LANDMARKS
     size, in_body = _COARSE if is_simple else _FINE
@@ -198,7 +199,8 @@ def _fall_short(_: Array, moving: _Moving) -> Array:
     # Another kernel might round a probe to the other side of a jump.
     values = moving.probed.values + (values - lax.stop_gradient(values))
     body = in_cells(tails[:, :-2], values[:, :-2])[0].sum(0)
-    # The square makes a refusal reach the second derivative too.
+    # A guard's cotangent must depend on the parameters for a refusal to reach the second
+    # derivative. The square makes it so.
     return -_packed(body + (zero + zero * zero)[..., None], tails, values)
 
 

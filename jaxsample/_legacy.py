@@ -16,32 +16,32 @@ import numpy as np
 from jaxsample._jax.failure import mark_failed
 from jaxsample._jax.whole import packed
 from jaxsample._loader import MIGRATIONS, Fields
-from jaxsample._tabulation.table import Cells, DensityTable
+from jaxsample._tables.univariate.table import Cells, DensityTable
 from jaxsample.distributions.base.seal import SEAL
 
 # For each module that has moved: those that now hold its names. The ones in `_core` were never
 # public, but pickles name them.
 _FAMILIES = "distributions.families."
 _SUCCESSORS = {
-    "_core.alias": "_bits.alias",
-    "_core.cells": "_tabulation.cells",
+    "_core.alias": "_samplers.alias",
+    "_core.cells": "_quadrature.cells",
     "_core.density_table": "._legacy",
     "distributions.affine": "distributions.combinators.affine",
     "distributions.beta": "beta semicircle dirichlet",
     "distributions.bounded": "uniform arcsine triangular",
     "distributions.builtin": "distributions.base.builtin",
-    "distributions.categorical": "categorical _bits.masses distributions.custom.tabulated_mass",
-    "distributions.count_sampler": "distributions.base.count_sampler",
+    "distributions.categorical": "categorical _samplers.masses distributions.custom.tabulated_mass",
+    "distributions.count_sampler": "_samplers.counts",
     "distributions.counts": "poisson binomial",
     "distributions.derived": "distributions.base.univariate",
     "distributions.discrete": "distributions.base.univariate _numerics.floats",
     "distributions.from_cdf": "distributions.custom.from_cdf",
     "distributions.from_density": "distributions.custom.from_density",
-    "distributions.from_function": "distributions.custom.on_interval",
+    "distributions.from_function": "_tables.univariate.on_interval",
     "distributions.from_pmf": "distributions.custom.from_pmf",
-    "distributions.gamma": "gamma chi_squared distributions.base.gamma_draws",
+    "distributions.gamma": "gamma chi_squared _samplers.gamma",
     "distributions.hazard": (
-        "exponential rayleigh weibull pareto brownian_maximum distributions.base.hazard"
+        "exponential rayleigh weibull pareto brownian_maximum distributions.families._hazard"
     ),
     "distributions.location_scale": "laplace cauchy logistic gumbel",
     "distributions.mixture": "distributions.combinators.mixture",

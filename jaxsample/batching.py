@@ -15,14 +15,15 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxsample._bits.uniforms import child_key, key_from, key_words
-from jaxsample._jax.arguments import Shape, as_count, as_key, check_size
+from jaxsample._jax.arguments import as_count, as_key, check_size
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import has_failures, is_traced, require
 from jaxsample._jax.loops import only_if
 from jaxsample._jax.progress import new_bar
 from jaxsample._jax.sharding import following_shards
 from jaxsample._jax.staging import Staged, example, stage
+from jaxsample._jax.types import Shape
+from jaxsample._samplers.uniforms import child_key, key_from, key_words
 from jaxsample.distributions.base.builtin import Builtin
 
 Sampler = Callable[[Array, Shape], Any]

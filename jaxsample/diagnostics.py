@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._jax.arguments import Numeric, as_array, default_float
+from jaxsample._jax.arguments import as_array, default_float
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import has_failures, is_traced, mark_failed
 from jaxsample._jax.settings import promoting
+from jaxsample._jax.types import Numeric
 from jaxsample._loader import storable
 from jaxsample._numerics.floats import neighbour
 from jaxsample.distributions.base.distribution import Distribution, as_distribution

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 import jaxsample as js
-from jaxsample._bits.uniforms import child_key
-from jaxsample._jax.arguments import Numeric, as_array, as_count, as_key
+from jaxsample._jax.arguments import as_array, as_count, as_key
 from jaxsample._jax.extras import require_extra
+from jaxsample._jax.types import Numeric
+from jaxsample._samplers.uniforms import child_key
 from jaxsample.distributions.base.law import traits_of
 
 __all__ = ["envelope", "histogram", "ratio_of_uniforms", "trace"]
@@ -91,7 +92,7 @@ def envelope(
     log_density: Callable[[Array], Array],
     proposal: Any,
     *,
-    log_bound: Numeric = None,
+    log_bound: Numeric | None = None,
     num_points: int = 1000,
     ax: Any = None,
 ) -> Any:

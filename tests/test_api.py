@@ -19,7 +19,8 @@ from jaxsample.methods.rejection.given_envelope import RejectionInfo
 from jaxsample.methods.rejection.ratio_of_uniforms import RatioOfUniformsInfo
 
 ORDER = (
-    "_loader _jax _numerics _bits special _tabulation distributions.base distributions.families "
+    "_loader _jax _numerics _autodiff special _samplers _quadrature _tables "
+    "distributions.base distributions.families "
     "distributions.combinators distributions.custom distributions methods batching diagnostics "
     "interop plot random _legacy __init__"
 )

@@ -20,9 +20,8 @@ from helpers import ALARM, KEY, assert_fits, close, precision, wide
 from scipy import stats
 
 import jaxsample as js
-from jaxsample._bits import alias, interpolated, retry, weighted
 from jaxsample._jax.failure import is_failed
-from jaxsample.distributions.base import gamma_draws
+from jaxsample._samplers import alias, gamma, interpolated, retry, weighted
 from jaxsample.distributions.combinators import mixture_components
 from jaxsample.distributions.custom import from_grid, sliced
 from jaxsample.distributions.families import multinomial
@@ -34,7 +33,7 @@ slow, optimised = pytest.mark.slow, pytest.mark.optimised
 OTHER_KEY = jax.random.key(1)
 MANY_CLASSES = weighted._FEW_CLASSES + 1
 THRESHOLDS = {
-    "_FEW_DRAWS": [weighted._FEW_DRAWS, gamma_draws._FEW_DRAWS, adaptive._FEW_DRAWS],
+    "_FEW_DRAWS": [weighted._FEW_DRAWS, gamma._FEW_DRAWS, adaptive._FEW_DRAWS],
     "_DRAWS_FOR_AN_ALIAS": [weighted._DRAWS_FOR_AN_ALIAS * MANY_CLASSES],
     "_WIDE": [multinomial._WIDE],
     "_GROUP": [retry._GROUP],

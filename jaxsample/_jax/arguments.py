@@ -3,7 +3,6 @@
 import math
 import operator
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,11 +13,7 @@ from jax.export import is_symbolic_dim
 
 from jaxsample._jax.failure import is_key, is_traced
 from jaxsample._jax.settings import own_transfers, promoting
-
-Shape = tuple[int, ...]
-ShapeLike = int | Sequence[int]
-# A number, a nested list, or a NumPy, pandas or JAX array.
-Numeric = Any
+from jaxsample._jax.types import Numeric, Shape, ShapeLike
 
 # Elements are numbered in int32, and retry buffers need some room past the last one.
 MAX_ELEMENTS = 2**31 - 2**24

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._jax.arguments import Shape, default_float, default_int
+from jaxsample._jax.arguments import default_float, default_int
 from jaxsample._jax.settings import own_transfers
+from jaxsample._jax.types import Shape
 from jaxsample._loader import storable
 
 _LOW_BITS = 16  # both parts of an int32 then fit a float32, and those of an int64 a float64

@@ -72,3 +72,11 @@ def shares_around(shares: Array) -> tuple[Array, Array]:
     whole = lax.stop_gradient(jnp.floor(shares * (1 / eps)) * eps)
     before, after = sums_around(jnp.stack([whole, shares - whole]))
     return before[0] + before[1], after[0] + after[1]
+
+
+def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and variance along the last axis, measured from the heaviest point."""
+    points, shares = points.astype(weights.dtype), weights / weights.sum(-1, keepdims=True)
+    centre = jnp.take_along_axis(points, jnp.argmax(weights, -1, keepdims=True), -1)
+    shift = jnp.sum(shares * (points - centre), -1, keepdims=True)
+    return (centre + shift)[..., 0], jnp.sum(shares * (points - centre - shift) ** 2, -1)

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsample._jax.arguments import Shape, broadcast_shape
+from jaxsample._autodiff.refusal import guard, with_guards
+from jaxsample._jax.arguments import broadcast_shape
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import all_of, mark_failed
-from jaxsample._jax.guards import guard, with_guards
 from jaxsample._jax.loops import either
+from jaxsample._jax.types import Shape
 from jaxsample.distributions.base.builtin import Builtin, parts_of
 from jaxsample.distributions.base.distribution import (
     Distribution,
@@ -18,12 +19,12 @@ from jaxsample.distributions.base.distribution import (
     as_distribution,
 )
 from jaxsample.distributions.base.expect import require_settled
-from jaxsample.distributions.base.gamma_shaped import GammaShaped
 from jaxsample.distributions.base.law import law_of, traits_of
 from jaxsample.distributions.circle import fits_on_circle, has_angles, log_prob_on_circle, turn_of
 from jaxsample.distributions.combinators.independent import Independent
 from jaxsample.distributions.combinators.parts import expect_in_batch, may_have_valleys
 from jaxsample.distributions.combinators.transformed import Transformed
+from jaxsample.distributions.families._gamma_shaped import GammaShaped
 
 
 def kl_divergence(p: Distribution, q: Distribution) -> Array:

@@ -10,7 +10,7 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.kl import kl_divergence
 
 import jaxsample as js
-from jaxsample._jax.arguments import Shape
+from jaxsample._jax.types import Shape
 from jaxsample.distributions.base.law import traits_of
 from jaxsample.interop._numpyro_families import COUNTERPARTS, counterpart
 from jaxsample.interop._numpyro_supports import class_count, support_of

@@ -7,13 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.masses import Masses, checked_table
-from jaxsample._bits.uniforms import Uniforms, integers_below
-from jaxsample._bits.weighted import draw_weighted, race
+from jaxsample._autodiff.refusal import refuse_weights
 from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    ShapeLike,
     as_array,
     as_count,
     as_exact,
@@ -27,11 +22,14 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import Condition, enforce
 from jaxsample._jax.failure import all_of, is_key, is_traced, mark_failed
 from jaxsample._jax.loops import bounded_while
-from jaxsample._jax.refusal import refuse_weights
+from jaxsample._jax.types import Numeric, Shape, ShapeLike
+from jaxsample._samplers.masses import Masses, checked_table
+from jaxsample._samplers.uniforms import Uniforms, integers_below
+from jaxsample._samplers.weighted import draw_weighted, race
 
 
 def choice(
-    key: Array, a: Numeric, shape: ShapeLike = (), replace: bool = True, p: Numeric = None
+    key: Array, a: Numeric, shape: ShapeLike = (), replace: bool = True, p: Numeric | None = None
 ) -> Array:
     """Random items of the array `a` (along its first axis), or of range(a) for an integer.
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample._autodiff.implicit import with_derivative_of
 from jaxsample._jax.arguments import as_count, default_float, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import has_failures, is_traced, mark_failed
-from jaxsample._jax.gradients import with_derivative_of
 from jaxsample._jax.settings import promoting
 from jaxsample._jax.staging import Staged, example, stage, stage_scalar
 from jaxsample.distributions.base.blind_spots import edge_guard

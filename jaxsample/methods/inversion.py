@@ -6,18 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._bits.uniforms import Uniforms
-from jaxsample._jax.arguments import (
-    Shape,
-    ShapeLike,
-    as_float_dtype,
-    as_key,
-    as_shape,
-    working_dtype,
-)
+from jaxsample._jax.arguments import as_float_dtype, as_key, as_shape, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import require
 from jaxsample._jax.staging import Staged, example, stage
+from jaxsample._jax.types import Shape, ShapeLike
+from jaxsample._samplers.uniforms import Uniforms
 from jaxsample.distributions.base.distribution import Distribution
 from jaxsample.distributions.base.law import law_of, traits_of
 

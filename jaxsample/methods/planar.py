@@ -6,10 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._bits.uniforms import Uniforms
 from jaxsample._jax.arguments import (
-    Shape,
-    ShapeLike,
     as_float_dtype,
     as_key,
     as_shape,
@@ -18,7 +15,9 @@ from jaxsample._jax.arguments import (
     working_dtype,
 )
 from jaxsample._jax.compiling import compiled
+from jaxsample._jax.types import Shape, ShapeLike
 from jaxsample._numerics.elementary import log_from_tails, sin_pi
+from jaxsample._samplers.uniforms import Uniforms
 
 
 def box_muller(key: Array, shape: ShapeLike = (), dtype: Any = None) -> Array:

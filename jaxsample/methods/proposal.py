@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._bits.uniforms import key_from, key_words
-from jaxsample._jax.arguments import Shape, working_dtype
+from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.loops import unfused
 from jaxsample._jax.staging import Staged, example, stage, stage_on_integers, stage_scalar
+from jaxsample._jax.types import Shape
 from jaxsample._numerics.floats import neighbour
+from jaxsample._samplers.uniforms import key_from, key_words
 from jaxsample.distributions.base.distribution import Distribution
 from jaxsample.distributions.base.law import law_of, traits_of
 

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.alias import Uint64
-from jaxsample._bits.masses import Masses, checked_table
-from jaxsample._bits.uniforms import Uniforms
-from jaxsample._bits.weighted import draw_weighted
-from jaxsample._jax.arguments import Numeric, as_count, as_key, check_size, default_int
+from jaxsample._jax.arguments import as_count, as_key, check_size, default_int
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import mark_failed
+from jaxsample._jax.types import Numeric
+from jaxsample._samplers.alias import Uint64
+from jaxsample._samplers.masses import Masses, checked_table
+from jaxsample._samplers.uniforms import Uniforms
+from jaxsample._samplers.weighted import draw_weighted
 
 _METHODS = ("systematic", "stratified", "residual", "multinomial")
 

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import Uniforms
 from jaxsample._jax.arguments import as_count, as_float_dtype, as_key, check_size, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.loops import unfused
+from jaxsample._samplers.uniforms import Uniforms
 
 MAX_DIM = 21201  # SciPy's direction numbers end here
 _WIDE = 64  # numbers along the innermost axis, since a short one does not vectorise

@@ -17,7 +17,8 @@ import jax
 from jax import Array
 
 import jaxsample as js
-from jaxsample._jax.arguments import Numeric, ShapeLike, as_array, as_shape, broadcast_shape
+from jaxsample._jax.arguments import as_array, as_shape, broadcast_shape
+from jaxsample._jax.types import Numeric, ShapeLike
 from jaxsample.random import _conventions as conventions
 from jaxsample.random._from_gammas import ball, f, generalized_normal, multinomial, wald  # noqa: F401
 
@@ -346,7 +347,7 @@ def choice(
     a: Numeric,
     shape: ShapeLike = (),
     replace: bool = True,
-    p: Numeric = None,
+    p: Numeric | None = None,
     axis: int = 0,
     mode: str | None = None,
 ) -> Array:

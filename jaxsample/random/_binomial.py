@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 import jaxsample as js
-from jaxsample._bits.uniforms import child_key
-from jaxsample._jax.arguments import Shape, default_float, default_int
+from jaxsample._jax.arguments import default_float, default_int
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import mark_failed
 from jaxsample._jax.loops import bounded_while
+from jaxsample._jax.types import Shape
 from jaxsample._numerics.floats import floor_to
+from jaxsample._samplers.uniforms import child_key
 from jaxsample.distributions.base.law import law_of
 
 MOST_TRIALS = 2.0**31  # that `Binomial` counts in any mode

@@ -11,13 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 import jaxsample as js
-from jaxsample._bits.masses import Masses, checked_table
-from jaxsample._bits.uniforms import Uniforms, child_key
-from jaxsample._bits.weighted import draw_weighted, race
 from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    ShapeLike,
     as_array,
     as_exact,
     as_floats,
@@ -43,7 +37,11 @@ from jaxsample._jax.conditions import (
 from jaxsample._jax.failure import all_of, is_failed, is_traced, mark_failed, require
 from jaxsample._jax.settings import own_transfers
 from jaxsample._jax.sharding import with_sharding
+from jaxsample._jax.types import Numeric, Shape, ShapeLike
 from jaxsample._numerics.floats import neighbour
+from jaxsample._samplers.masses import Masses, checked_table
+from jaxsample._samplers.uniforms import Uniforms, child_key
+from jaxsample._samplers.weighted import draw_weighted, race
 from jaxsample.distributions.base.builtin import Builtin, draw_with
 from jaxsample.distributions.base.law import law_of
 from jaxsample.methods.choice import as_items

@@ -9,11 +9,7 @@ import numpy as np
 from jax import Array
 
 import jaxsample as js
-from jaxsample._bits.uniforms import Uniforms, child_key
 from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    ShapeLike,
     as_array,
     as_count,
     as_floats,
@@ -28,8 +24,10 @@ from jaxsample._jax.arguments import (
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import POSITIVE, RATE, Domain, enforce, in_domain
 from jaxsample._jax.failure import all_of, is_failed, mark_failed
+from jaxsample._jax.types import Numeric, Shape, ShapeLike
 from jaxsample._numerics.elementary import clip, log_from_tails
-from jaxsample.distributions.base.gamma_draws import GammaDraws
+from jaxsample._samplers.gamma import GammaDraws
+from jaxsample._samplers.uniforms import Uniforms, child_key
 from jaxsample.distributions.base.law import law_of
 from jaxsample.random import _conventions as conventions
 

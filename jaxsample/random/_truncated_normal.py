@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.retry import mend, parameters_at
-from jaxsample._bits.uniforms import Uniforms, key_words
-from jaxsample._jax.arguments import Shape
-from jaxsample._jax.gradients import implicit, mapped_like, with_derivative_of
+from jaxsample._autodiff.implicit import implicit, mapped_like, with_derivative_of
 from jaxsample._jax.loops import repeat, unfused
 from jaxsample._jax.settings import promoting
+from jaxsample._jax.types import Shape
 from jaxsample._numerics.elementary import log_from_tails, sided
-from jaxsample._numerics.quadrature import gauss_legendre
+from jaxsample._numerics.gauss import gauss_legendre
+from jaxsample._samplers.retry import parameters_at, replace_failed
+from jaxsample._samplers.uniforms import Uniforms, key_words
 from jaxsample.special.normal import far_excess, normal_inverse
 
 _NARROW = 1 / 8  # an interval with less of its tail would lose three bits to subtraction
@@ -54,7 +54,7 @@ def truncated_standard_normal(
     def usual() -> Array:
         return _by_rescaling(*bounds, *Uniforms.of_shape(key, shape).tails(low.dtype))
 
-    x = usual() if is_plain else mend(unfused(usual), mended, once=True)
+    x = usual() if is_plain else replace_failed(unfused(usual), mended, once=True)
     return with_derivative_of(_moving, x, (jnp.stack(key_words(key)), low, high, x))
 
 

@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._jax.arguments import Numeric, as_floats, broadcast_shape, on_host, working_dtype
+from jaxsample._jax.arguments import as_floats, broadcast_shape, on_host, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import POSITIVE, enforce, in_domain
 from jaxsample._jax.failure import all_of, mark_failed
+from jaxsample._jax.types import Numeric
 from jaxsample.special.incomplete_beta import beta_quantile, beta_tail_of
 from jaxsample.special.incomplete_gamma import gamma_quantile, gamma_tail_of
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._jax.gradients import pointwise
+from jaxsample._autodiff.implicit import pointwise
 from jaxsample._jax.loops import fold
 from jaxsample._numerics.elementary import exp_excess, log1p_quotient, log_from_tails, sided
-from jaxsample._numerics.quadrature import decay_depth, integrate_decay
+from jaxsample._numerics.gauss import decay_depth, integrate_decay
 from jaxsample.special.incomplete_gamma import SERIES_END, quadratic_reach
 from jaxsample.special.log_gamma import deviance, log_gamma_1p, log_rising, stirling_error
 from jaxsample.special.normal import LOG_SQRT_2PI, normal_inverse

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._jax.gradients import pointwise, with_velocity
+from jaxsample._autodiff.implicit import pointwise, with_velocity
 from jaxsample._numerics.elementary import exp_excess, log_from_tails, scaled_exp
-from jaxsample._numerics.quadrature import decay_depth, decay_rule, integrate_decay, weighted_sum
+from jaxsample._numerics.gauss import decay_depth, decay_rule, integrate_decay, weighted_sum
 from jaxsample.special.log_gamma import deviance, log_gamma_1p, log_gamma_peak, stirling_error
 from jaxsample.special.normal import normal_inverse
 from jaxsample.special.tail import Tail, invert, moving_with, usable

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._autodiff.implicit import implicit, pointwise
 from jaxsample._jax.conditions import POSITIVE
-from jaxsample._jax.gradients import implicit, pointwise
 from jaxsample._numerics.elementary import log1mexp, log_from_tails, sided
 from jaxsample._numerics.roots import find_root
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._autodiff.gaps import CROSSING, in_valleys, is_seen, unseen_flux
+from jaxsample._autodiff.refusal import guard, probe_slopes
 from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.compiling import compiled
-from jaxsample._jax.guards import guard, probe_slopes
 from jaxsample._jax.loops import only_if
 from jaxsample._numerics.floats import spacing
-from jaxsample._numerics.valleys import CROSSING, in_valleys, is_seen, unseen_flux
 
 MOVING_EDGE = (
     "expectation cannot see that an edge or a jump of the density, or a point mass, moves with "

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._autodiff.refusal import refuse_weights
 from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    ShapeLike,
     as_floats,
     as_key,
     as_shape,
@@ -25,8 +23,8 @@ from jaxsample._jax.arguments import (
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import Condition, Domain, enforce, in_domain
 from jaxsample._jax.failure import all_of, explained, mark_failed
-from jaxsample._jax.refusal import refuse_weights
 from jaxsample._jax.staging import Staged
+from jaxsample._jax.types import Numeric, Shape, ShapeLike
 from jaxsample.distributions.base.distribution import Distribution, NotAvailableError
 from jaxsample.distributions.base.expect import entropy_by_expect, require_settled
 from jaxsample.distributions.base.law import Law, Traits, law_of

@@ -8,24 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    ShapeLike,
-    as_floats,
-    as_key,
-    as_shape,
-    working_dtype,
-)
+from jaxsample._autodiff.implicit import implicit
+from jaxsample._jax.arguments import as_floats, as_key, as_shape, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import explained, is_traced, mark_failed
-from jaxsample._jax.gradients import implicit
 from jaxsample._jax.pytree import Pytree
 from jaxsample._jax.settings import promoting
+from jaxsample._jax.types import Numeric, Shape, ShapeLike, Tails
 from jaxsample._numerics.elementary import log_complementary
 from jaxsample._numerics.roots import find_root
 from jaxsample.distributions.base.expect import entropy_by_expect, expect, moment, require_settled
-from jaxsample.distributions.base.law import Law, Tails, traits_of
+from jaxsample.distributions.base.law import Law, traits_of
 
 
 class NotAvailableError(NotImplementedError, AttributeError):

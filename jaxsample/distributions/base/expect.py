@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxsample._autodiff.refusal import with_guards
 from jaxsample._jax.arguments import default_float, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import Report, all_of, mark_failed, require
-from jaxsample._jax.guards import with_guards
 from jaxsample._jax.staging import Staged, example, stage
 from jaxsample._numerics.floats import spacing
-from jaxsample._numerics.integral import Integral, Integrand
+from jaxsample._quadrature.integral import Integral, Integrand
 from jaxsample.distributions.base.blind_spots import atom_guards
 from jaxsample.distributions.base.integration import integrate
 from jaxsample.distributions.base.summation import summed
@@ -105,7 +105,7 @@ def _expect(dist: Any, fn: Staged, is_paired: bool) -> tuple[Any, Report]:
         tree, [part.reshape(batch + leaf.shape[rank:]) for part, leaf in parts]
     )
     checks = {name: flag | ~is_valid for name, flag in checks.items()}
-    return result, Report(checks, {"share": integral.doubt / integral.scale})
+    return result, Report(checks, {"share": integral.error / integral.scale})
 
 
 def by_quadrature_or_sum(law: "Law", fn: Integrand, is_smooth: bool) -> Integral:
@@ -147,7 +147,7 @@ def moment_about(centre: Array, law: "Law", offset: Any, order: int) -> Array:
     # An offset is only as fine as the floats at the centre, however small it is.
     blur = 4 * spacing(lax.stop_gradient(centre).astype(integral.value.dtype))
     rounding = jnp.stack([blur, 2 * blur * integral.scale[..., 0]][:order], -1)
-    is_accurate = integral._replace(doubt=integral.doubt - rounding).is_accurate().all(-1)
+    is_accurate = integral._replace(error=integral.error - rounding).is_accurate().all(-1)
     shift, last = integral.value[..., 0], integral.value[..., -1]
     is_infinite = jnp.isinf(last)
     require(is_accurate | is_infinite | jnp.logical_not(law.is_valid()), _MOMENT_IN_DOUBT)

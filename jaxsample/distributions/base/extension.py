@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample._autodiff.implicit import with_derivative_of
 from jaxsample._jax.failure import is_failed, mark_failed
-from jaxsample._jax.gradients import with_derivative_of
+from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import clip, complementary, sided
 from jaxsample._numerics.floats import as_real, floor_to
-from jaxsample.distributions.base.law import Tails, any_within
+from jaxsample.distributions.base.law import any_within
 
 if TYPE_CHECKING:
     from jaxsample.distributions.base.univariate import Univariate

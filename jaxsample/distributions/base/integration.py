@@ -14,17 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._autodiff.implicit import implicit
+from jaxsample._autodiff.refusal import with_guards
 from jaxsample._jax.arguments import working_dtype
-from jaxsample._jax.gradients import implicit
-from jaxsample._jax.guards import with_guards
 from jaxsample._numerics.floats import neighbour, spacing
-from jaxsample._numerics.integral import Integral, Integrand
 from jaxsample._numerics.reductions import reduce_together
-from jaxsample._tabulation.breaks import Probed, carried, edge_shifts, second_guard
-from jaxsample._tabulation.mesh import PLAIN, Mesh, probe_coordinates
-from jaxsample._tabulation.mesh_ends import RUNGS, Ends, beyond
-from jaxsample._tabulation.rounds import Round, run_rounds
-from jaxsample._tabulation.stieltjes import Sums, along_probes, in_cells, judge
+from jaxsample._quadrature.breaks import Probed, carried, edge_shifts, second_guard
+from jaxsample._quadrature.integral import Integral, Integrand
+from jaxsample._quadrature.mesh import PLAIN, Mesh, probe_coordinates
+from jaxsample._quadrature.mesh_ends import TAIL_POINTS, Ends, beyond
+from jaxsample._quadrature.rounds import Round, run_rounds
+from jaxsample._quadrature.stieltjes import Sums, along_probes, in_cells, judge
 
 if TYPE_CHECKING:
     from jaxsample.distributions.base.law import Law
@@ -91,15 +91,17 @@ def integrate(law: "Law", fn: Integrand, is_smooth: bool) -> Integral:
     moving = _Moving(law.dist, fn, probed, is_used, _is_lower(mesh, median), mesh.edges, ends)
     found = _packed(sums.value, tails, values)
     found = implicit(_fall_short, found, moving, _one_unless_refused)
-    value, tails, on_ladders = jnp.split(found, [1, 2 + RUNGS])
-    rest = beyond(ends, tails, on_ladders, sums.scale, law.traits.sf_floor, _may_have_atoms(law))
-    return Integral(value[0, 0], sums.doubt, sums.scale).plus(rest)
+    value, tails, at_tail_points = jnp.split(found, [1, 2 + TAIL_POINTS])
+    rest = beyond(
+        ends, tails, at_tail_points, sums.scale, law.traits.sf_floor, _may_have_atoms(law)
+    )
+    return Integral(value[0, 0], sums.error, sums.scale).plus(rest)
 
 
 def _packed(body: Array, tails: Array, values: Array) -> Array:
     """The integral over the cells, and then the tails and the values on the ladders."""
-    values = values[: RUNGS + 1, -2:]
-    parts = body, tails[: RUNGS + 1, -2:, ..., None]
+    values = values[: TAIL_POINTS + 1, -2:]
+    parts = body, tails[: TAIL_POINTS + 1, -2:, ..., None]
     body, tails = (jnp.broadcast_to(part, values.shape) for part in parts)
     return jnp.concatenate([body[:1], tails, values])
 
@@ -162,13 +164,15 @@ def _first_mesh(law: "Law", fn: Integrand, size: int, in_body: int) -> tuple[Mes
 def _probes(law: "Law", mesh: Mesh, ends: Ends) -> Array:
     """Where there may be point masses, a last row has the right edges, and cells end before."""
     if not _may_have_atoms(law):
-        in_mesh, on_ladders = along_probes(mesh, mesh.right), ends.ladders[:RUNGS]
+        in_mesh, at_tail_points = along_probes(mesh, mesh.right), ends.tail_points[:TAIL_POINTS]
     else:
         before = jnp.maximum(neighbour(mesh.right, -1), mesh.left)
         in_mesh = jnp.concatenate([along_probes(mesh, before), mesh.right[None]])
-        on_ladders = ends.ladders
-    rest = jnp.repeat(ends.ladders[RUNGS - 1 : RUNGS], len(in_mesh) - len(on_ladders), 0)
-    return jnp.concatenate([in_mesh, jnp.concatenate([on_ladders, rest])], 1)
+        at_tail_points = ends.tail_points
+    rest = jnp.repeat(
+        ends.tail_points[TAIL_POINTS - 1 : TAIL_POINTS], len(in_mesh) - len(at_tail_points), 0
+    )
+    return jnp.concatenate([in_mesh, jnp.concatenate([at_tail_points, rest])], 1)
 
 
 def _is_lower(mesh: Mesh, median: Array) -> Array:
@@ -191,7 +195,7 @@ def _fall_short(_: Array, moving: _Moving) -> Array:
     bounds = _bounds(law, x.dtype)
     at_ends = jnp.where(ends.is_bounded, bounds - lax.stop_gradient(bounds), 0)
     shifts, zero = edge_shifts(moving.fn, moving.in_mesh())
-    is_end = [moving.edges == end for end in ends.ladders[RUNGS - 1]]
+    is_end = [moving.edges == end for end in ends.tail_points[TAIL_POINTS - 1]]
     shifts = jnp.where(is_end[0], at_ends[0], jnp.where(is_end[1], at_ends[1], shifts))
     x = jnp.concatenate([carried(x[:, :-2], shifts), x[:, -2:] + at_ends], 1)
     x = jnp.where(moving.is_used, x, lax.stop_gradient(x))

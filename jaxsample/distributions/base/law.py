@@ -7,28 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._bits.uniforms import Uniforms
-from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    as_exact,
-    as_floats,
-    default_float,
-    working_dtype,
-)
+from jaxsample._jax.arguments import as_exact, as_floats, default_float, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import at_once_if_known
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.floats import floor_to, neighbour
-from jaxsample._numerics.integral import Integral, Integrand
-from jaxsample._numerics.quadrature import log_count_tails_past_underflow, log_tails_past_underflow
+from jaxsample._quadrature.integral import Integral, Integrand
+from jaxsample._quadrature.underflow import log_count_tails_past_underflow, log_tails_past_underflow
+from jaxsample._samplers.uniforms import Uniforms
 from jaxsample.distributions.base.blind_spots import where_density_jumps
 from jaxsample.distributions.base.expect import by_quadrature_or_sum, entropy_by_expect
 
 if TYPE_CHECKING:
     from jaxsample.distributions.base.distribution import Distribution
-
-# (cdf, sf), or their logarithms. Each is accurate where it is the smaller one.
-Tails = tuple[Array, Array]
 
 
 class Traits(NamedTuple):

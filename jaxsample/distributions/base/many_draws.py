@@ -11,21 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.interpolated import (
+from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._jax.arguments import check_size, default_tolerance, working_dtype
+from jaxsample._jax.compiling import compiled
+from jaxsample._jax.loops import only_if, stored, unfused, vary_over, varying_axes
+from jaxsample._jax.stepwise import runs_now, step
+from jaxsample._jax.types import Shape
+from jaxsample._numerics.elementary import clip
+from jaxsample._samplers.interpolated import (
     checked_pieces,
     find_place,
     interpolate,
     interpolate_nodes,
     table_levels,
 )
-from jaxsample._bits.retry import mend
-from jaxsample._bits.uniforms import Uniforms, key_words
-from jaxsample._jax.arguments import Shape, check_size, default_tolerance, working_dtype
-from jaxsample._jax.compiling import compiled
-from jaxsample._jax.gradients import with_derivative_of
-from jaxsample._jax.loops import only_if, stored, unfused, vary_over, varying_axes
-from jaxsample._jax.stepwise import runs_now, step
-from jaxsample._numerics.elementary import clip
+from jaxsample._samplers.retry import replace_failed
+from jaxsample._samplers.uniforms import Uniforms, key_words
 from jaxsample.distributions.base.builtin import Builtin, BuiltinLaw, draw_with
 from jaxsample.distributions.base.law import law_of
 
@@ -88,7 +89,7 @@ def _completed(dist: Any, key: Array, draws: Array) -> Array:
         tails = Uniforms(key, elements).tails(working_dtype(draws.dtype))
         return law_of(dist).invert(*tails).astype(draws.dtype)
 
-    return mend(jnp.where(jnp.isinf(draws), jnp.nan, draws), invert, once=True)
+    return replace_failed(jnp.where(jnp.isinf(draws), jnp.nan, draws), invert, once=True)
 
 
 def _moving(parameters: tuple[Any, Array, Array, Array]) -> Array:

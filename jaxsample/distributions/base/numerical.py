@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._jax.gradients import implicit
+from jaxsample._autodiff.implicit import implicit
 from jaxsample._numerics.floats import neighbour, spacing
 from jaxsample._numerics.roots import find_root
 from jaxsample.distributions.base.extension import DiscreteExtension

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._autodiff.implicit import with_derivative_of
 from jaxsample._jax.arguments import working_dtype
-from jaxsample._jax.gradients import with_derivative_of
 from jaxsample._jax.loops import fold, only_if
 from jaxsample._numerics.floats import as_real
-from jaxsample._numerics.integral import Integral, Integrand
+from jaxsample._quadrature.integral import Integral, Integrand
 
 if TYPE_CHECKING:
     from jaxsample.distributions.base.law import Law

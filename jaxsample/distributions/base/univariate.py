@@ -6,28 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._bits.interpolated import WORTH_A_TABLE
-from jaxsample._bits.uniforms import Uniforms
-from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    as_floats,
-    default_int,
-    known_size,
-    working_dtype,
-)
+from jaxsample._autodiff.refusal import with_guards
+from jaxsample._jax.arguments import as_floats, default_int, known_size, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import at_once_if_known, is_traced
-from jaxsample._jax.guards import with_guards
 from jaxsample._jax.settings import promoting
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import log_complementary, safe_log
 from jaxsample._numerics.floats import as_real
-from jaxsample._numerics.integral import Integral, Integrand
+from jaxsample._quadrature.integral import Integral, Integrand
+from jaxsample._samplers.interpolated import WORTH_A_TABLE
+from jaxsample._samplers.uniforms import Uniforms
 from jaxsample.distributions.base.blind_spots import crossing_guard
 from jaxsample.distributions.base.builtin import Builtin, BuiltinLaw, evaluate, summarise
 from jaxsample.distributions.base.expect import by_quadrature_or_sum, moment
 from jaxsample.distributions.base.extension import DiscreteExtension, Extension, PointMass
-from jaxsample.distributions.base.law import Law, Tails, Traits, law_of
+from jaxsample.distributions.base.law import Law, Traits, law_of
 from jaxsample.distributions.base.many_draws import draw_many
 
 

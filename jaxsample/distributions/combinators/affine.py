@@ -7,15 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsample._jax.arguments import Numeric, Shape, as_floats, broadcast_shape, on_device
+from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import FINITE, is_zero
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import clip, quotient, safe_log, sided
 from jaxsample._numerics.floats import as_real
-from jaxsample._numerics.integral import Integral, Integrand
+from jaxsample._quadrature.integral import Integral, Integrand
 from jaxsample.distributions.base.builtin import Builtin, with_batch_rank
 from jaxsample.distributions.base.distribution import Distribution, as_distribution
 from jaxsample.distributions.base.extension import Extension, PointMass
-from jaxsample.distributions.base.law import Tails, Traits, law_of, traits_of
+from jaxsample.distributions.base.law import Traits, law_of, traits_of
 from jaxsample.distributions.base.univariate import Univariate
 from jaxsample.distributions.combinators.parts import (
     atoms_under_map,

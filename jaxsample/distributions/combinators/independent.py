@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._jax.arguments import Shape
+from jaxsample._jax.types import Shape
 from jaxsample.distributions.base.builtin import Builtin
 from jaxsample.distributions.base.distribution import Distribution, as_distribution
 from jaxsample.distributions.base.law import Traits, law_of, traits_of

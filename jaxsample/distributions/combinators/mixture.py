@@ -9,22 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.masses import Masses, checked_table
-from jaxsample._bits.uniforms import child_key
-from jaxsample._bits.weighted import draw_weighted
-from jaxsample._jax.arguments import Numeric, Shape, broadcast_shape, on_device
+from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._autodiff.refusal import refuse_weights
+from jaxsample._jax.arguments import broadcast_shape, on_device
 from jaxsample._jax.conditions import Condition, weight_conditions
 from jaxsample._jax.failure import all_of
-from jaxsample._jax.gradients import with_derivative_of
-from jaxsample._jax.refusal import refuse_weights
 from jaxsample._jax.settings import promoting
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import complementary, less_itself, safe_log, sided
 from jaxsample._numerics.floats import as_real, floor_to
-from jaxsample._numerics.integral import Integral, Integrand
 from jaxsample._numerics.lookups import lookup
+from jaxsample._quadrature.integral import Integral, Integrand
+from jaxsample._samplers.masses import Masses, checked_table
+from jaxsample._samplers.uniforms import child_key
+from jaxsample._samplers.weighted import draw_weighted
 from jaxsample.distributions.base.builtin import Builtin, with_batch_rank
 from jaxsample.distributions.base.distribution import Distribution, as_distribution
-from jaxsample.distributions.base.law import Law, Tails, Traits, law_of, traits_of
+from jaxsample.distributions.base.law import Law, Traits, law_of, traits_of
 from jaxsample.distributions.base.numerical import moving_at_tails, search_tails, solve_tails
 from jaxsample.distributions.base.univariate import Univariate, UnivariateLaw
 from jaxsample.distributions.combinators.mixture_components import Batched, Listed, in_chunks

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsample._bits.uniforms import child_key
-from jaxsample._jax.arguments import Shape, known_size
+from jaxsample._jax.arguments import known_size
 from jaxsample._jax.staging import Staged
-from jaxsample._numerics.integral import Integral, Integrand
+from jaxsample._jax.types import Shape
+from jaxsample._quadrature.integral import Integral, Integrand
+from jaxsample._samplers.uniforms import child_key
 from jaxsample.distributions.base.builtin import Builtin, parts_of
 from jaxsample.distributions.base.distribution import Distribution
 from jaxsample.distributions.base.law import law_of

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsample._jax.arguments import Shape
+from jaxsample._autodiff.refusal import refuse_gradient
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.loops import fold, only_if
-from jaxsample._jax.refusal import refuse_gradient
+from jaxsample._jax.types import Shape
 from jaxsample._numerics.floats import neighbour
-from jaxsample._numerics.integral import Integral, Integrand
+from jaxsample._quadrature.integral import Integral, Integrand
 from jaxsample.distributions.base.builtin import parts_of, stored_guards
 from jaxsample.distributions.base.distribution import Distribution
 from jaxsample.distributions.base.law import Law, law_of, traits_of

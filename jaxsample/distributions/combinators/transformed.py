@@ -10,21 +10,22 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsample._jax.arguments import Numeric, Shape, on_device, on_host, working_dtype
+from jaxsample._autodiff.exact_slopes import with_exact_slopes
+from jaxsample._autodiff.forward_mode import push_forward
+from jaxsample._jax.arguments import on_device, on_host, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import Condition, enforce
-from jaxsample._jax.exact_slopes import with_exact_slopes
 from jaxsample._jax.failure import all_of, mark_failed
-from jaxsample._jax.forward_mode import push_forward
 from jaxsample._jax.staging import Staged, example, stage
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import sided
 from jaxsample._numerics.floats import spacing
-from jaxsample._numerics.integral import Integral, Integrand
-from jaxsample._numerics.quadrature import gauss_legendre, weighted_sum
+from jaxsample._numerics.gauss import gauss_legendre, weighted_sum
+from jaxsample._quadrature.integral import Integral, Integrand
 from jaxsample.distributions.base.builtin import evaluate
 from jaxsample.distributions.base.distribution import Distribution, as_distribution
 from jaxsample.distributions.base.expect import median_of, moment_about
-from jaxsample.distributions.base.law import Tails, Traits, law_of, traits_of
+from jaxsample.distributions.base.law import Traits, law_of, traits_of
 from jaxsample.distributions.base.seal import is_sealed
 from jaxsample.distributions.base.univariate import Univariate
 from jaxsample.distributions.combinators.parts import (

@@ -10,12 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsample._bits.interpolated import WORTH_A_TABLE
-from jaxsample._bits.retry import mend
-from jaxsample._bits.uniforms import Uniforms
 from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
     as_exact,
     as_floats,
     broadcast_shape,
@@ -29,15 +24,19 @@ from jaxsample._jax.conditions import Condition, enforce
 from jaxsample._jax.failure import all_of, at_once_if_known, is_traced, mark_failed
 from jaxsample._jax.loops import only_if
 from jaxsample._jax.settings import promoting
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._jax.whole import Whole, dtype_of, packed, unpacked
 from jaxsample._numerics.elementary import clip, safe_log
 from jaxsample._numerics.floats import floor_to, neighbour
-from jaxsample._numerics.integral import Integral, Integrand
+from jaxsample._quadrature.integral import Integral, Integrand
+from jaxsample._samplers.interpolated import WORTH_A_TABLE
+from jaxsample._samplers.retry import replace_failed
+from jaxsample._samplers.uniforms import Uniforms
 from jaxsample.distributions.base.blind_spots import atom_guards
 from jaxsample.distributions.base.builtin import with_batch_rank
 from jaxsample.distributions.base.distribution import Distribution, as_distribution
 from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.law import Law, Tails, Traits, law_of, traits_of
+from jaxsample.distributions.base.law import Law, Traits, law_of, traits_of
 from jaxsample.distributions.base.univariate import Univariate, UnivariateLaw
 from jaxsample.distributions.combinators.parts import (
     MixedLaw,
@@ -250,7 +249,7 @@ class Truncated(Univariate):
                 if self.batch_shape:
                     return jnp.where(is_hard, fixed.by_solving(*tails()), x)
                 # A part at a time, since the solver holds some thirty arrays.
-                return mend(
+                return replace_failed(
                     mark_failed(x, ~is_hard),
                     lambda elements, _: fixed.by_solving(*Uniforms(key, elements).tails(dtype)),
                     once=True,

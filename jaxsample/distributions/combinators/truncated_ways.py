@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._bits.alias import AliasTable
-from jaxsample._bits.uniforms import LEAST_UNIFORM
-from jaxsample._jax.arguments import Shape
-from jaxsample._jax.gradients import implicit
+from jaxsample._autodiff.implicit import implicit
 from jaxsample._jax.loops import either, only_if
+from jaxsample._jax.types import Shape, Tails
 from jaxsample._numerics.elementary import clip
 from jaxsample._numerics.floats import neighbour, spacing
 from jaxsample._numerics.roots import find_root
+from jaxsample._samplers.alias import AliasTable
+from jaxsample._samplers.uniforms import LEAST_UNIFORM
 from jaxsample.distributions.base.distribution import Distribution
-from jaxsample.distributions.base.law import Tails, law_of, traits_of
+from jaxsample.distributions.base.law import law_of, traits_of
 from jaxsample.distributions.combinators.truncated_window import Window, log_between
 
 _TABLE_SIZE = 4096  # many draws from at most this many counts come from an alias table

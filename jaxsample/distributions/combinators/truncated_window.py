@@ -15,15 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import LEAST_UNIFORM
 from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.loops import fold, only_if
+from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import log1mexp, sided
 from jaxsample._numerics.floats import spacing
-from jaxsample._numerics.quadrature import gauss_legendre
+from jaxsample._numerics.gauss import gauss_legendre
+from jaxsample._samplers.uniforms import LEAST_UNIFORM
 from jaxsample.distributions.base.distribution import Distribution
-from jaxsample.distributions.base.law import Tails, any_within, law_of, traits_of
+from jaxsample.distributions.base.law import any_within, law_of, traits_of
 
 _NARROW = 1 / 8  # of its tail; subtraction then loses three bits
 _SUMMED_COUNTS = 64  # the most that a narrow interval of a discrete distribution may hold

@@ -10,21 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._jax.arguments import Numeric, as_tolerance, default_tolerance, working_dtype
+from jaxsample._autodiff.rounding import with_rounding
+from jaxsample._autodiff.switches import overflows_between
+from jaxsample._jax.arguments import as_tolerance, default_tolerance, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import Report, all_of
-from jaxsample._jax.rounding import with_rounding
 from jaxsample._jax.staging import Staged
-from jaxsample._jax.switches import overflows_between
+from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import clip, safe_log
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.lookups import count_leading, lookup
+from jaxsample._numerics.peak_search import geometric_grid, knots_of
 from jaxsample._numerics.roots import find_root
-from jaxsample._numerics.survey import knots_of, ladder
-from jaxsample.distributions.base.law import Tails, Traits
+from jaxsample._tables.univariate.on_interval import OnInterval
+from jaxsample.distributions.base.law import Traits
 from jaxsample.distributions.base.numerical import solve_tails
 from jaxsample.distributions.custom.measured import Measured
-from jaxsample.distributions.custom.on_interval import OnInterval
 
 _GRID = 256  # brackets for the search, at levels that reach 3e-7 from either end
 
@@ -147,7 +148,7 @@ def _build(given: OnInterval, tolerance: float) -> tuple[Inverted, Report]:
     def cdf(x: Array) -> Array:
         return problem.function.over(x).astype(dtype)
 
-    rungs = ladder(knots_of(low, high, problem.breakpoints))
+    rungs = geometric_grid(knots_of(low, high, problem.breakpoints))
     # Look beyond the usual probes only if the function has not arrived by then.
     ends, limit = rungs[np.array([0, -1])], 0.03 * jnp.finfo(dtype).max
     is_short = abs(cdf(ends) - np.array([0, 1], dtype)) > 4 * tolerance

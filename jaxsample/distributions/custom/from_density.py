@@ -8,25 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._jax.arguments import (
-    Numeric,
-    as_array,
-    as_count,
-    as_tolerance,
-    default_tolerance,
-)
+from jaxsample._autodiff.implicit import frozen
+from jaxsample._autodiff.rounding import cdf_error, with_rounding
+from jaxsample._jax.arguments import as_array, as_count, as_tolerance, default_tolerance
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, is_traced
-from jaxsample._jax.gradients import frozen
-from jaxsample._jax.rounding import cdf_error, with_rounding
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.stepwise import step, stepwise
-from jaxsample._tabulation.audit import USELESS, Findings
-from jaxsample._tabulation.table import DensityTable
-from jaxsample.distributions.custom.on_interval import OnInterval
+from jaxsample._jax.types import Numeric
+from jaxsample._tables.univariate.audit import USELESS, Findings
+from jaxsample._tables.univariate.build import MAX_TABLE_SIZE, tabulate
+from jaxsample._tables.univariate.derivatives import guards
+from jaxsample._tables.univariate.on_interval import OnInterval
+from jaxsample._tables.univariate.table import DensityTable
 from jaxsample.distributions.custom.sliced import from_vector_density
-from jaxsample.distributions.custom.table_derivatives import guards
 from jaxsample.distributions.custom.tabulated import Tabulated
-from jaxsample.distributions.custom.tabulation import MAX_TABLE_SIZE, tabulate
 
 _LEAST_CELLS = 102
 

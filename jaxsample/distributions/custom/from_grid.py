@@ -8,26 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.alias import MAX_CLASSES
-from jaxsample._bits.masses import Masses, rescaled
-from jaxsample._bits.uniforms import child_key, independent_uniforms
-from jaxsample._bits.weighted import draw_weighted
-from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    as_floats,
-    check_apart,
-    on_device,
-    on_host,
-    unwrapped,
-)
+from jaxsample._autodiff.gaps import CROSSING
+from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._autodiff.refusal import with_guards
+from jaxsample._jax.arguments import as_floats, check_apart, on_device, on_host, unwrapped
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, Condition, enforce
 from jaxsample._jax.failure import all_of, is_traced, mark_failed
-from jaxsample._jax.gradients import with_derivative_of
-from jaxsample._jax.guards import with_guards
 from jaxsample._jax.loops import unfused
 from jaxsample._jax.settings import promoting
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import (
     complementary,
     open_cube,
@@ -35,15 +25,18 @@ from jaxsample._numerics.elementary import (
     safe_log,
     weighted_log_ratio,
 )
+from jaxsample._numerics.gauss import gauss_legendre
 from jaxsample._numerics.linear_pieces import at_share, share_before, tilt_between
 from jaxsample._numerics.lookups import first_true, locate, locate_tails, lookup, running_totals
-from jaxsample._numerics.quadrature import gauss_legendre
-from jaxsample._numerics.valleys import CROSSING
-from jaxsample._tabulation.grid import GridTable, within_piece
-from jaxsample._tabulation.rosenblatt import moving_point, nothing_crosses
+from jaxsample._samplers.alias import MAX_CLASSES
+from jaxsample._samplers.masses import Masses, rescaled
+from jaxsample._samplers.uniforms import child_key, independent_uniforms
+from jaxsample._samplers.weighted import draw_weighted
+from jaxsample._tables.grid import GridTable, within_piece
+from jaxsample._tables.rosenblatt import moving_point, nothing_crosses
 from jaxsample.distributions.base.blind_spots import batch_guard
 from jaxsample.distributions.base.builtin import Builtin, BuiltinLaw
-from jaxsample.distributions.base.law import Law, Tails, Traits, law_of
+from jaxsample.distributions.base.law import Law, Traits, law_of
 from jaxsample.distributions.base.numerical import moving_at_tails
 from jaxsample.distributions.base.univariate import Univariate
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.alias import MAX_CLASSES
+from jaxsample._autodiff.implicit import frozen, with_derivative_of
+from jaxsample._autodiff.rounding import cdf_error, with_rounding
+from jaxsample._autodiff.switches import overflows_between
 from jaxsample._jax.arguments import (
-    Numeric,
     as_count,
     as_exact,
     as_tolerance,
@@ -22,23 +23,15 @@ from jaxsample._jax.arguments import (
 )
 from jaxsample._jax.conditions import Condition, enforce, in_order
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, is_traced
-from jaxsample._jax.gradients import frozen, with_derivative_of
-from jaxsample._jax.rounding import cdf_error, with_rounding
 from jaxsample._jax.staging import Staged, example, stage_on_integers
 from jaxsample._jax.stepwise import elementwise, step, stepwise, when
-from jaxsample._jax.switches import overflows_between
+from jaxsample._jax.types import Numeric
 from jaxsample._numerics.floats import floor_to, spacing
 from jaxsample._numerics.lookups import first_true, running_totals
+from jaxsample._numerics.peak_search import PeakSearch, finite_or_nothing, knots_of, search_peaks
 from jaxsample._numerics.reductions import at_greatest
-from jaxsample._numerics.survey import Survey, finite_or_nothing, knots_of, survey
-from jaxsample._tabulation.count_bins import (
-    Beyond,
-    Bins,
-    bin_errors,
-    bin_masses,
-    outer_bins,
-    with_window,
-)
+from jaxsample._samplers.alias import MAX_CLASSES
+from jaxsample._tables.counts import Beyond, Bins, bin_errors, bin_masses, outer_bins, with_window
 from jaxsample.distributions.custom.tabulated_mass import TabulatedMass
 
 _USELESS = 0.1  # an error that leaves no digit of the CDF
@@ -166,7 +159,7 @@ def _build(
 ) -> tuple[TabulatedMass, Report]:
     ends, knots = _range(*frozen((low, high)))
     log_mass = elementwise(_at_counts, (frozen(log_pmf), ends))
-    found = survey(lambda x: log_mass(_nearest_counts(x))[-1], knots)
+    found = search_peaks(lambda x: log_mass(_nearest_counts(x))[-1], knots)
     around = _around_mode(found, ends, size)
     layout = _lay_out(around, log_mass(around)[0], ends, tolerance, has_outer_bins)
     logs, noise, drift, least = log_mass(layout.counts)
@@ -212,10 +205,10 @@ def _moving(parameters: tuple[Staged, Array, Array]) -> Array:
 
 
 @step("size")
-def _around_mode(found: Survey, ends: Array, size: int) -> Array:
+def _around_mode(found: PeakSearch, ends: Array, size: int) -> Array:
     """Every count that a window around the mode could hold."""
     limit = np.iinfo(ends.dtype).max - size
-    mode = jnp.clip(floor_to(jnp.round(found.summit), ends.dtype)[0], *ends)
+    mode = jnp.clip(floor_to(jnp.round(found.highest), ends.dtype)[0], *ends)
     return jnp.clip(mode, -limit, limit) - (size - 1) + lax.iota(ends.dtype, 2 * size - 1)
 
 
@@ -289,7 +282,7 @@ def _assemble(
     rounding: tuple[Array, Array],
     tails: _Tails,
     far: Array,
-    found: Survey,
+    found: PeakSearch,
     low: Array,
     high: Array,
     is_valid: Any,
@@ -350,7 +343,7 @@ def _assemble(
     return dist, report
 
 
-def _missed_peaks(found: Survey, bins: Bins, weights: Array, top: Array) -> Array:
+def _missed_peaks(found: PeakSearch, bins: Bins, weights: Array, top: Array) -> Array:
     """The mass at peaks that the search found well above the level of the bin around them."""
     k = floor_to(jnp.round(found.peaks), bins.starts.dtype)[0]
     index = bins.holding(k)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._jax.arguments import Shape, on_host
+from jaxsample._jax.arguments import on_host
 from jaxsample._jax.failure import is_traced, mark_failed, require
+from jaxsample._jax.types import Shape
 from jaxsample.distributions.base.law import Law
 from jaxsample.distributions.base.seal import SEAL, is_sealed
 from jaxsample.distributions.base.univariate import Univariate

@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.alias import AliasTable
-from jaxsample._bits.masses import Masses
-from jaxsample._bits.uniforms import child_key, independent_uniforms
-from jaxsample._bits.weighted import draw_weighted
+from jaxsample._autodiff.gaps import CROSSING
+from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._autodiff.refusal import guard, with_guards
+from jaxsample._autodiff.switches import has_switches, switches_of
 from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
     as_count,
     as_float_dtype,
     as_floats,
@@ -28,19 +26,20 @@ from jaxsample._jax.arguments import (
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import enforce, in_order
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, is_traced, mark_failed
-from jaxsample._jax.gradients import with_derivative_of
-from jaxsample._jax.guards import guard, with_guards
 from jaxsample._jax.loops import bounded_while, unfused
 from jaxsample._jax.staging import Staged, example, stage_scalar
-from jaxsample._jax.switches import has_switches, switches_of
+from jaxsample._jax.types import Numeric, Shape
 from jaxsample._numerics.elementary import open_cube
-from jaxsample._numerics.valleys import CROSSING
-from jaxsample._tabulation.rosenblatt import moving_point, nothing_crosses
-from jaxsample._tabulation.stacking import Slice
+from jaxsample._samplers.alias import AliasTable
+from jaxsample._samplers.masses import Masses
+from jaxsample._samplers.uniforms import child_key, independent_uniforms
+from jaxsample._samplers.weighted import draw_weighted
+from jaxsample._tables.multivariate.slicing_box import Box, Layout, Source, place_in_box
+from jaxsample._tables.multivariate.stacking import Slice
+from jaxsample._tables.rosenblatt import moving_point, nothing_crosses
 from jaxsample.distributions.base.builtin import Builtin, BuiltinLaw
 from jaxsample.distributions.base.law import Law, Traits
 from jaxsample.distributions.base.seal import SEAL, is_sealed
-from jaxsample.distributions.custom.slicing_box import Box, Layout, Source, place_in_box
 
 _TOLERANCES = {2: 1e-4, 3: 1e-3}
 _MOST_SLICES = {2: 2**15, 3: 2**9}

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import Uniforms
-from jaxsample._jax.arguments import Shape
+from jaxsample._jax.types import Shape, Tails
 from jaxsample._numerics.elementary import clip
-from jaxsample._numerics.quadrature import log_tails_past_underflow
-from jaxsample._tabulation.table import DensityTable
-from jaxsample.distributions.base.law import Tails, Traits
+from jaxsample._quadrature.underflow import log_tails_past_underflow
+from jaxsample._samplers.uniforms import Uniforms
+from jaxsample._tables.univariate.table import DensityTable
+from jaxsample.distributions.base.law import Traits
 from jaxsample.distributions.custom.measured import Measured
 
 _UNSETTLED = (

@@ -4,15 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._bits.masses import Masses
-from jaxsample._bits.uniforms import Uniforms, child_key, integers_below
-from jaxsample._bits.weighted import draw_weighted
-from jaxsample._jax.arguments import Shape, default_int
+from jaxsample._jax.arguments import default_int
 from jaxsample._jax.staging import Staged
+from jaxsample._jax.types import Shape, Tails
 from jaxsample._numerics.lookups import locate_tails, lookup, running_shares
-from jaxsample._numerics.quadrature import log_count_tails_past_underflow, weighted_moments
-from jaxsample._tabulation.count_bins import Beyond, Bins
-from jaxsample.distributions.base.law import Tails, Traits
+from jaxsample._numerics.reductions import weighted_moments
+from jaxsample._quadrature.underflow import log_count_tails_past_underflow
+from jaxsample._samplers.masses import Masses
+from jaxsample._samplers.uniforms import Uniforms, child_key, integers_below
+from jaxsample._samplers.weighted import draw_weighted
+from jaxsample._tables.counts import Beyond, Bins
+from jaxsample.distributions.base.law import Traits
 from jaxsample.distributions.custom.measured import Measured
 
 _UNSETTLED = (

@@ -5,11 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._bits.uniforms import Uniforms
-from jaxsample._jax.arguments import Shape
+from jaxsample._jax.types import Shape, Tails
 from jaxsample._numerics.elementary import safe_log, sin_pi
-from jaxsample.distributions.base.bounded import Bounded
-from jaxsample.distributions.base.law import Tails
+from jaxsample._samplers.uniforms import Uniforms
+from jaxsample.distributions.families._bounded import Bounded
 
 
 class Arcsine(Bounded):

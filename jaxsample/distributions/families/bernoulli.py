@@ -5,9 +5,9 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import safe_log, weighted_log_ratio
-from jaxsample.distributions.base.law import Tails
-from jaxsample.distributions.base.trials import ByChance
+from jaxsample.distributions.families._trials import ByChance
 
 
 class Bernoulli(ByChance):

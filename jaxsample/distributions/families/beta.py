@@ -6,14 +6,14 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import child_key
-from jaxsample._jax.arguments import Numeric, Shape
+from jaxsample._autodiff.implicit import with_derivative_of
 from jaxsample._jax.conditions import SCALE, Condition, is_zero
-from jaxsample._jax.gradients import with_derivative_of
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import log_ratio, times_log
+from jaxsample._samplers.gamma import GammaDraws
+from jaxsample._samplers.uniforms import child_key
 from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.gamma_draws import GammaDraws
-from jaxsample.distributions.base.law import Tails, Traits
+from jaxsample.distributions.base.law import Traits
 from jaxsample.distributions.base.univariate import Univariate
 from jaxsample.special.incomplete_beta import (
     Proportion,

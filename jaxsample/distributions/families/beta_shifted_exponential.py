@@ -6,11 +6,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._bits.uniforms import Uniforms
-from jaxsample._jax.arguments import Numeric, Shape
 from jaxsample._jax.conditions import POSITIVE
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import log_from_tails, times_log
-from jaxsample.distributions.base.law import Tails
+from jaxsample._samplers.uniforms import Uniforms
 from jaxsample.distributions.base.univariate import Univariate
 
 

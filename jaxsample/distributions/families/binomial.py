@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._jax.arguments import Numeric, Shape, as_floats, broadcast_shape, on_device
+from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import PROBABILITY
 from jaxsample._jax.failure import is_traced
+from jaxsample._jax.types import Numeric, Shape
 from jaxsample._jax.whole import Whole, packed, unpacked
 from jaxsample._numerics.elementary import leading_bits, safe_log
-from jaxsample.distributions.base.count import (
+from jaxsample._samplers.counts import SplitMean, draw_counts
+from jaxsample.distributions.families._count import (
     NO_SPREAD,
     Count,
     as_counts,
@@ -19,7 +21,6 @@ from jaxsample.distributions.base.count import (
     split_exactly,
     with_certain,
 )
-from jaxsample.distributions.base.count_sampler import SplitMean, draw_counts
 from jaxsample.special.incomplete_beta import Proportion, beta_tail
 from jaxsample.special.log_gamma import stirling_error_of_count
 from jaxsample.special.tail import Tail

@@ -6,9 +6,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._jax.arguments import Numeric
 from jaxsample._jax.conditions import FINITE
-from jaxsample.distributions.base.hazard import ByHazard
+from jaxsample._jax.types import Numeric
+from jaxsample.distributions.families._hazard import ByHazard
 from jaxsample.special.normal import normal_excess
 
 

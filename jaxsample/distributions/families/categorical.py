@@ -7,11 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.masses import Masses, checked_table, table_conditions
-from jaxsample._bits.weighted import draw_weighted
 from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
     as_array,
     as_exact,
     as_floats,
@@ -22,17 +18,15 @@ from jaxsample._jax.arguments import (
 )
 from jaxsample._jax.conditions import FINITE, Condition, enforce
 from jaxsample._jax.failure import all_of
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._jax.whole import Whole, dtype_of, packed, unpacked
 from jaxsample._numerics.elementary import safe_log, weighted_log_ratio
-from jaxsample._numerics.integral import Integral, Integrand
-from jaxsample._numerics.lookups import (
-    count_leading,
-    locate_tails,
-    lookup,
-    running_shares,
-)
-from jaxsample._numerics.quadrature import weighted_moments
-from jaxsample.distributions.base.law import Tails, Traits
+from jaxsample._numerics.lookups import count_leading, locate_tails, lookup, running_shares
+from jaxsample._numerics.reductions import weighted_moments
+from jaxsample._quadrature.integral import Integral, Integrand
+from jaxsample._samplers.masses import Masses, checked_table, table_conditions
+from jaxsample._samplers.weighted import draw_weighted
+from jaxsample.distributions.base.law import Traits
 from jaxsample.distributions.base.univariate import Discrete
 
 
@@ -66,7 +60,11 @@ class Categorical(Discrete):
     _step_slack = 1
 
     def __init__(
-        self, weights: Numeric = None, values: Numeric = None, *, logits: Numeric = None
+        self,
+        weights: Numeric | None = None,
+        values: Numeric | None = None,
+        *,
+        logits: Numeric | None = None,
     ) -> None:
         if (weights is None) == (logits is None):
             raise TypeError("Categorical: give either weights or logits, not both or neither.")

@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._jax.arguments import Numeric
 from jaxsample._jax.conditions import SCALE
-from jaxsample.distributions.base.gamma_shaped import GammaShaped
+from jaxsample._jax.types import Numeric
+from jaxsample.distributions.families._gamma_shaped import GammaShaped
 
 
 class ChiSquared(GammaShaped):

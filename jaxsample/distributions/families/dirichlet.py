@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._jax.arguments import Numeric, Shape
+from jaxsample._autodiff.implicit import with_derivative_of
 from jaxsample._jax.conditions import SCALE, Condition, is_zero
 from jaxsample._jax.failure import mark_failed
-from jaxsample._jax.gradients import with_derivative_of
+from jaxsample._jax.types import Numeric, Shape
 from jaxsample._numerics.elementary import open_cube, times_log
+from jaxsample._samplers.gamma import GammaDraws
 from jaxsample.distributions.base.builtin import Builtin
-from jaxsample.distributions.base.gamma_draws import GammaDraws
 from jaxsample.distributions.base.law import law_of
 from jaxsample.special.incomplete_gamma import (
     gamma_inverse,

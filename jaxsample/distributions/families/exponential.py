@@ -5,11 +5,11 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._jax.arguments import Numeric
 from jaxsample._jax.conditions import RATE
+from jaxsample._jax.types import Numeric
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient
 from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.hazard import ByHazard
+from jaxsample.distributions.families._hazard import ByHazard
 
 
 class Exponential(ByHazard):

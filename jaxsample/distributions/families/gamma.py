@@ -5,11 +5,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._jax.arguments import Numeric, Shape, ShapeLike, as_key, as_shape
+from jaxsample._jax.arguments import as_key, as_shape
 from jaxsample._jax.conditions import RATE, SCALE
+from jaxsample._jax.types import Numeric, Shape, ShapeLike
+from jaxsample._samplers.gamma import GammaDraws
 from jaxsample.distributions.base.builtin import draw_with
-from jaxsample.distributions.base.gamma_draws import GammaDraws
-from jaxsample.distributions.base.gamma_shaped import GammaShaped
+from jaxsample.distributions.families._gamma_shaped import GammaShaped
 from jaxsample.special.incomplete_gamma import gamma_unit, moving_log_draw
 
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.retry import redraw
-from jaxsample._bits.uniforms import Uniforms, child_key, integers_below
-from jaxsample._jax.arguments import Shape, default_int
+from jaxsample._jax.arguments import default_int
 from jaxsample._jax.conditions import Condition
 from jaxsample._jax.failure import failure_value, mark_failed
 from jaxsample._jax.loops import only_if
+from jaxsample._jax.types import Shape, Tails
 from jaxsample._numerics.elementary import leading_bits, log1mexp, log_from_tails
 from jaxsample._numerics.floats import floor_to
-from jaxsample.distributions.base.law import Tails
-from jaxsample.distributions.base.trials import ByChance
+from jaxsample._samplers.retry import redraw
+from jaxsample._samplers.uniforms import Uniforms, child_key, integers_below
+from jaxsample.distributions.families._trials import ByChance
 from jaxsample.distributions.families.bernoulli import Bernoulli
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import fast_log, log_from_tails, safe_exp
-from jaxsample.distributions.base.hazard import log_tails_at_log_hazard, tails_at_log_hazard
-from jaxsample.distributions.base.law import Tails
-from jaxsample.distributions.base.location_scale import LocationScale
+from jaxsample.distributions.families._hazard import log_tails_at_log_hazard, tails_at_log_hazard
+from jaxsample.distributions.families._location_scale import LocationScale
 from jaxsample.special.log_gamma import log_gamma_1p
 
 

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf, ndtr
 
-from jaxsample._jax.arguments import Numeric
 from jaxsample._jax.conditions import SCALE, is_zero
+from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient
 from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.law import Tails
 from jaxsample.distributions.base.univariate import Univariate
 from jaxsample.special.normal import LOG_SQRT_2PI, half_normal_inverse, normal_log_tails
 

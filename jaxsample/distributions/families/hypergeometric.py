@@ -7,25 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    broadcast_shape,
-    default_float,
-    default_int,
-    on_device,
-    on_host,
-)
+from jaxsample._jax.arguments import broadcast_shape, default_float, default_int, on_device, on_host
 from jaxsample._jax.conditions import Condition, enforce
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.loops import fold, only_if, repeat
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._jax.whole import Whole, packed, unpacked
-from jaxsample._numerics.quadrature import decay_rule, weighted_sum
-from jaxsample.distributions.base.count import NO_SPREAD, as_counts, log_poisson_factor
-from jaxsample.distributions.base.count_sampler import SplitMean, draw_counts
-from jaxsample.distributions.base.law import Tails, Traits
+from jaxsample._numerics.gauss import decay_rule, weighted_sum
+from jaxsample._samplers.counts import SplitMean, draw_counts
+from jaxsample.distributions.base.law import Traits
 from jaxsample.distributions.base.numerical import search_tails
 from jaxsample.distributions.base.univariate import Discrete
+from jaxsample.distributions.families._count import NO_SPREAD, as_counts, log_poisson_factor
 from jaxsample.special.incomplete_gamma import quadratic_reach
 from jaxsample.special.log_gamma import stirling_error_of_count
 from jaxsample.special.normal import LOG_SQRT_2PI

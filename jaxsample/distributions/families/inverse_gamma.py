@@ -6,13 +6,13 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._jax.arguments import Numeric, Shape
+from jaxsample._autodiff.implicit import pointwise, with_derivative_of
 from jaxsample._jax.conditions import POSITIVE, SCALE, is_zero
-from jaxsample._jax.gradients import pointwise, with_derivative_of
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient, safe_log, scaled_exp
+from jaxsample._samplers.gamma import GammaDraws
 from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.gamma_draws import GammaDraws
-from jaxsample.distributions.base.law import Tails, Traits
+from jaxsample.distributions.base.law import Traits
 from jaxsample.distributions.base.univariate import Univariate
 from jaxsample.distributions.families.gamma import Gamma
 from jaxsample.special.incomplete_gamma import (

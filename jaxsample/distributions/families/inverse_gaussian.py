@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import Uniforms, fraction, tails_from_words
-from jaxsample._jax.arguments import Numeric, Shape
 from jaxsample._jax.conditions import POSITIVE
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import clip, log1mexp, quotient, safe_log, sided
-from jaxsample._numerics.quadrature import gauss_legendre, weighted_sum
-from jaxsample.distributions.base.law import Tails, Traits
+from jaxsample._numerics.gauss import gauss_legendre, weighted_sum
+from jaxsample._samplers.uniforms import Uniforms, fraction, tails_from_words
+from jaxsample.distributions.base.law import Traits
 from jaxsample.distributions.base.numerical import moving_at_tails, solve_tails
 from jaxsample.distributions.base.univariate import Univariate
 from jaxsample.special.normal import LOG_SQRT_2PI, normal_excess, normal_inverse

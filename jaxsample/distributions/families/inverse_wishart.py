@@ -5,8 +5,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._jax.arguments import Shape
-from jaxsample.distributions.base.bartlett import (
+from jaxsample._jax.types import Shape
+from jaxsample.distributions.families._bartlett import (
     ByBartlett,
     gram,
     log_diagonal,

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxsample._jax.arguments import Numeric, Shape
 from jaxsample._jax.conditions import FINITE, SCALE, is_zero
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import quotient
 from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.law import Tails
 from jaxsample.distributions.base.univariate import Univariate
 from jaxsample.distributions.families.normal import Normal
 from jaxsample.special.normal import LOG_SQRT_2PI, normal_inverse, normal_log_tails

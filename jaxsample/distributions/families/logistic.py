@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import fast_log, sided
-from jaxsample.distributions.base.law import Tails
-from jaxsample.distributions.base.location_scale import LocationScale
+from jaxsample.distributions.families._location_scale import LocationScale
 
 
 class Logistic(LocationScale):

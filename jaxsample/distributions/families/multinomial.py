@@ -6,25 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.masses import checked_table
-from jaxsample._bits.uniforms import child_key
-from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    broadcast_shape,
-    default_int,
-    known_size,
-    on_device,
-)
+from jaxsample._jax.arguments import broadcast_shape, default_int, known_size, on_device
 from jaxsample._jax.failure import is_failed, mark_failed
 from jaxsample._jax.loops import fold
+from jaxsample._jax.types import Numeric, Shape
 from jaxsample._jax.whole import Whole, packed, unpacked
 from jaxsample._numerics.elementary import sided
 from jaxsample._numerics.floats import floor_to
+from jaxsample._samplers.counts import draw_counts
+from jaxsample._samplers.masses import checked_table
+from jaxsample._samplers.uniforms import child_key
 from jaxsample.distributions.base.builtin import Builtin, with_batch_rank
-from jaxsample.distributions.base.count import as_counts
-from jaxsample.distributions.base.count_sampler import draw_counts
 from jaxsample.distributions.base.law import Traits, traits_of
+from jaxsample.distributions.families._count import as_counts
 from jaxsample.distributions.families.binomial import BinomialTerms
 from jaxsample.distributions.families.categorical import Categorical
 from jaxsample.distributions.families.poisson import Poisson
@@ -53,7 +47,9 @@ class Multinomial(Builtin):
     _n: Whole
     _classes: Categorical
 
-    def __init__(self, n: Numeric, weights: Numeric = None, *, logits: Numeric = None) -> None:
+    def __init__(
+        self, n: Numeric, weights: Numeric | None = None, *, logits: Numeric | None = None
+    ) -> None:
         if (weights is None) == (logits is None):
             raise TypeError("Multinomial: give either weights or logits, not both or neither.")
         name, table = ("logits", logits) if weights is None else ("weights", weights)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxsample._bits.uniforms import Uniforms
-from jaxsample._jax.arguments import Numeric, Shape, as_floats, broadcast_shape, on_device, on_host
+from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device, on_host
 from jaxsample._jax.conditions import FINITE, Condition, enforce, in_domain
 from jaxsample._jax.failure import all_of, mark_failed
+from jaxsample._jax.types import Numeric, Shape
 from jaxsample._numerics.cholesky import semidefinite_cholesky
 from jaxsample._numerics.elementary import exp_excess, log_ratio, open_cube, safe_log
+from jaxsample._samplers.uniforms import Uniforms
 from jaxsample.distributions.base.builtin import Builtin
 from jaxsample.distributions.base.law import Traits
 from jaxsample.special.normal import LOG_SQRT_2PI, normal_inverse
@@ -39,7 +40,7 @@ class MultivariateNormal(Builtin):
     loc: Array
     _factor: Array  # L; what an optimiser leaves above its diagonal is ignored
 
-    def __init__(self, loc: Numeric = 0, covariance: Numeric = None) -> None:
+    def __init__(self, loc: Numeric = 0, covariance: Numeric | None = None) -> None:
         if covariance is None:
             raise TypeError("MultivariateNormal: covariance is required, as a (d, d) matrix.")
         loc, covariance = as_floats(loc=loc, covariance=covariance).values()

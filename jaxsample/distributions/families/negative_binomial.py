@@ -8,24 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.alias import AliasTable
-from jaxsample._bits.interpolated import WORTH_A_TABLE
-from jaxsample._bits.uniforms import child_key
-from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    as_floats,
-    broadcast_shape,
-    known_size,
-    on_device,
-)
+from jaxsample._jax.arguments import as_floats, broadcast_shape, known_size, on_device
 from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, RATE, Condition, Domain, in_domain
 from jaxsample._jax.loops import either
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import log1p_deficit, log1p_quotient, quotient
-from jaxsample.distributions.base.count import split_exactly, with_certain
-from jaxsample.distributions.base.law import Tails, law_of
+from jaxsample._samplers.alias import AliasTable
+from jaxsample._samplers.interpolated import WORTH_A_TABLE
+from jaxsample._samplers.uniforms import child_key
+from jaxsample.distributions.base.law import law_of
 from jaxsample.distributions.base.numerical import search_tails
 from jaxsample.distributions.base.univariate import Discrete
+from jaxsample.distributions.families._count import split_exactly, with_certain
 from jaxsample.distributions.families.gamma import Gamma
 from jaxsample.distributions.families.poisson import Poisson
 from jaxsample.special.incomplete_beta import Proportion, beta_tail, log_beta_kernel_of_counts
@@ -58,7 +52,9 @@ class NegativeBinomial(Discrete):
     _domains: ClassVar = {"n": RATE}
     _takes_any_count = True
 
-    def __init__(self, n: Numeric, p: Numeric = None, *, mean: Numeric = None) -> None:
+    def __init__(
+        self, n: Numeric, p: Numeric | None = None, *, mean: Numeric | None = None
+    ) -> None:
         if (p is None) == (mean is None):
             raise TypeError("NegativeBinomial: give either p or mean, not both or neither.")
         arrays = as_floats(n=n, **({"mean": mean} if p is None else {"p": p}))

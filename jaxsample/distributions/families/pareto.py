@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample._numerics.elementary import exp_excess, log_ratio, safe_log, scaled_exp
-from jaxsample.distributions.base.hazard import ShapedHazard
+from jaxsample.distributions.families._hazard import ShapedHazard
 
 
 class Pareto(ShapedHazard):

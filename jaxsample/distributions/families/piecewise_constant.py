@@ -6,19 +6,13 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._bits.masses import rescaled
-from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    as_floats,
-    broadcast_shape,
-    check_apart,
-    on_device,
-)
+from jaxsample._jax.arguments import as_floats, broadcast_shape, check_apart, on_device
 from jaxsample._jax.conditions import Condition, weight_conditions
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import clip, quotient, safe_log, weighted_log_ratio
 from jaxsample._numerics.lookups import locate, locate_tails, lookup, running_totals
-from jaxsample.distributions.base.law import Tails, Traits
+from jaxsample._samplers.masses import rescaled
+from jaxsample.distributions.base.law import Traits
 from jaxsample.distributions.base.univariate import Univariate
 
 

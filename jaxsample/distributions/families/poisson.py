@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._jax.arguments import Numeric, Shape, default_int
+from jaxsample._jax.arguments import default_int
 from jaxsample._jax.conditions import NON_NEGATIVE, Condition
-from jaxsample.distributions.base.count import (
+from jaxsample._jax.types import Numeric, Shape
+from jaxsample._samplers.counts import SplitMean, draw_counts
+from jaxsample.distributions.families._count import (
     NO_SPREAD,
     Count,
     log_poisson_factor,
     split_exactly,
     with_certain,
 )
-from jaxsample.distributions.base.count_sampler import SplitMean, draw_counts
 from jaxsample.special.incomplete_gamma import gamma_tail
 from jaxsample.special.log_gamma import deviance
 from jaxsample.special.tail import Tail

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._jax.arguments import Numeric
 from jaxsample._jax.conditions import SCALE, is_zero
+from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient
 from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.hazard import ByHazard, log_tails_at_log_hazard
-from jaxsample.distributions.base.law import Tails
+from jaxsample.distributions.families._hazard import ByHazard, log_tails_at_log_hazard
 
 
 class Rayleigh(ByHazard):

@@ -6,12 +6,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._bits.uniforms import Uniforms
-from jaxsample._jax.arguments import Numeric, Shape
 from jaxsample._jax.conditions import SCALE, is_zero
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import quotient, sin_pi
+from jaxsample._samplers.uniforms import Uniforms
 from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.law import Tails, Traits
+from jaxsample.distributions.base.law import Traits
 from jaxsample.distributions.base.univariate import Univariate
 from jaxsample.special.incomplete_beta import Proportion, beta_inverse, beta_tail, beta_tail_at
 from jaxsample.special.tail import moving_with

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import Uniforms
-from jaxsample._jax.arguments import Numeric, Shape
+from jaxsample._autodiff.implicit import implicit, pointwise, with_derivative_of
 from jaxsample._jax.conditions import FINITE, RATE, SCALE
-from jaxsample._jax.gradients import implicit, pointwise, with_derivative_of
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import (
     clip,
     log1p_deficit,
@@ -25,8 +24,9 @@ from jaxsample._numerics.elementary import (
     sided,
     sin_pi,
 )
-from jaxsample.distributions.base.law import Tails, Traits
-from jaxsample.distributions.base.location_scale import LocationScale
+from jaxsample._samplers.uniforms import Uniforms
+from jaxsample.distributions.base.law import Traits
+from jaxsample.distributions.families._location_scale import LocationScale
 from jaxsample.special.incomplete_beta import beta_inverse, beta_tail_at
 from jaxsample.special.log_gamma import digamma_excess, stirling_error
 from jaxsample.special.normal import LOG_SQRT_2PI, half_normal_inverse

@@ -6,11 +6,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._jax.arguments import Numeric
 from jaxsample._jax.conditions import FINITE, Condition, in_order
+from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import quotient, sided
-from jaxsample.distributions.base.bounded import Bounded
-from jaxsample.distributions.base.law import Tails
+from jaxsample.distributions.families._bounded import Bounded
 
 
 class Triangular(Bounded):

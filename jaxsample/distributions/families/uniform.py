@@ -5,10 +5,10 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import log_ratio, quotient
 from jaxsample._numerics.floats import from_rank, to_rank
-from jaxsample.distributions.base.bounded import Bounded
-from jaxsample.distributions.base.law import Tails
+from jaxsample.distributions.families._bounded import Bounded
 
 
 class Uniform(Bounded):

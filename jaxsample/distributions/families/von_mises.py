@@ -6,22 +6,22 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._bits.retry import SPARE_ATTEMPT
-from jaxsample._bits.uniforms import Uniforms, element_numbers
-from jaxsample._jax.arguments import Numeric, Shape
+from jaxsample._autodiff.implicit import with_derivative_of
 from jaxsample._jax.conditions import FINITE, NON_NEGATIVE
-from jaxsample._jax.gradients import with_derivative_of
+from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import arctan_of_root, clip, sided
-from jaxsample.distributions.base.builtin import Builtin
-from jaxsample.distributions.base.law import Tails, Traits
-from jaxsample.distributions.base.numerical import solve_tails
-from jaxsample.distributions.base.polar_angle import (
+from jaxsample._samplers.angle import (
     angle_tail,
     draw_half_tangents,
     log_angle_normalizer,
     mean_versine,
     moving_angle,
 )
+from jaxsample._samplers.retry import SPARE_ATTEMPT
+from jaxsample._samplers.uniforms import Uniforms, element_numbers
+from jaxsample.distributions.base.builtin import Builtin
+from jaxsample.distributions.base.law import Traits
+from jaxsample.distributions.base.numerical import solve_tails
 from jaxsample.distributions.base.univariate import Univariate
 from jaxsample.special.normal import normal_inverse
 

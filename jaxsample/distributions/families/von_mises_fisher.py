@@ -9,20 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import Uniforms, child_key
-from jaxsample._jax.arguments import Numeric, Shape, as_floats, broadcast_shape, on_device
+from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, Condition
-from jaxsample._jax.gradients import with_derivative_of
 from jaxsample._jax.loops import unfused
+from jaxsample._jax.types import Numeric, Shape
 from jaxsample._numerics.elementary import arctan_of_root
-from jaxsample.distributions.base.builtin import Builtin
-from jaxsample.distributions.base.law import Traits
-from jaxsample.distributions.base.polar_angle import (
+from jaxsample._samplers.angle import (
     draw_half_tangents,
     log_angle_normalizer,
     mean_versine,
     moving_angle,
 )
+from jaxsample._samplers.uniforms import Uniforms, child_key
+from jaxsample.distributions.base.builtin import Builtin
+from jaxsample.distributions.base.law import Traits
 from jaxsample.special.normal import normal_inverse
 
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import log_ratio, quotient, safe_exp, safe_log, scaled_exp
-from jaxsample.distributions.base.hazard import (
+from jaxsample.distributions.families._hazard import (
     ShapedHazard,
     log_tails_at_log_hazard,
     tails_at_log_hazard,
 )
-from jaxsample.distributions.base.law import Tails
 from jaxsample.special.log_gamma import log_gamma_1p, log_gamma_1p_curvature
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import child_key
 from jaxsample._jax.loops import repeat
+from jaxsample._samplers.uniforms import child_key
 from jaxsample.methods.chains.driver import Kernel, Plan, Tally, Walker, run_block, show_progress
 
 MAX_DENSE_SIZE = 50  # beyond it a walk cannot learn a whole covariance in any usual warm-up

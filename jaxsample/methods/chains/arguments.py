@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._bits.uniforms import child_key, key_from
+from jaxsample._autodiff.refusal import refuse_by_product, refuse_gradient
 from jaxsample._jax.arguments import as_count, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import LOG_HINT
-from jaxsample._jax.refusal import refuse_by_product, refuse_gradient
 from jaxsample._jax.staging import Staged, example, stage
+from jaxsample._samplers.uniforms import child_key, key_from
 from jaxsample.methods.chains.driver import ChainInfo, ChainState, Plan
 from jaxsample.methods.positions import as_position
 

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import Uniforms, child_key
 from jaxsample._jax.arguments import check_size
 from jaxsample._jax.failure import Report, all_of, mark_failed
 from jaxsample._jax.loops import only_if, repeat, settled_carry, unfused
 from jaxsample._jax.progress import report_progress
 from jaxsample._loader import storable
 from jaxsample._numerics.elementary import fast_log
+from jaxsample._samplers.uniforms import Uniforms, child_key
 
 _BLOCK_NUMBERS = 2**16  # random numbers drawn at a time
 _MAX_BLOCK_STEPS = 4096

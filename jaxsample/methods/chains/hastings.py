@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import child_key, element_numbers, key_from
 from jaxsample._jax.arguments import as_key
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.staging import Staged, example, stage, stage_scalar
+from jaxsample._samplers.uniforms import child_key, element_numbers, key_from
 from jaxsample.methods.chains.arguments import (
     DEFAULT_CHAINS,
     cast_like,

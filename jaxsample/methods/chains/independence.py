@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import child_key
 from jaxsample._jax.arguments import as_key
 from jaxsample._jax.compiling import compiled
+from jaxsample._samplers.uniforms import child_key
 from jaxsample.methods.chains.arguments import (
     DEFAULT_CHAINS,
     conclude,

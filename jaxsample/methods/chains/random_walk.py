@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import Uniforms, child_key
 from jaxsample._jax.arguments import as_key, on_host
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import POSITIVE, enforce, in_domain
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.loops import unfused
 from jaxsample._jax.staging import Staged, stage_scalar
+from jaxsample._samplers.uniforms import Uniforms, child_key
 from jaxsample.methods.chains.adaptation import MAX_DENSE_SIZE, default_warmup, tune
 from jaxsample.methods.chains.arguments import (
     DEFAULT_CHAINS,

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.retry import Collected, collect
-from jaxsample._bits.uniforms import child_key
-from jaxsample._jax.arguments import Shape, default_tolerance
+from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._jax.arguments import default_tolerance
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import Report, all_of, is_traced, mark_failed
-from jaxsample._jax.gradients import with_derivative_of
 from jaxsample._jax.loops import bounded_while, only_if
 from jaxsample._jax.staging import Staged, example, stage
+from jaxsample._jax.types import Shape
+from jaxsample._samplers.retry import Collected, collect
+from jaxsample._samplers.uniforms import child_key
+from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample.distributions.base.law import law_of
 from jaxsample.distributions.custom.from_density import build_table
-from jaxsample.distributions.custom.on_interval import OnInterval
 
 MAX_ATTEMPTS = 100_000
 _MAX_RESTARTS = 8

@@ -16,22 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._bits.uniforms import child_key
-from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    ShapeLike,
-    as_floats,
-    as_key,
-    as_shape,
-    check_size,
-)
+from jaxsample._autodiff.implicit import frozen, with_derivative_of
+from jaxsample._jax.arguments import as_floats, as_key, as_shape, check_size
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, is_traced, mark_failed
-from jaxsample._jax.gradients import frozen, with_derivative_of
+from jaxsample._jax.types import Numeric, Shape, ShapeLike
 from jaxsample._loader import storable
 from jaxsample._numerics.floats import spacing
-from jaxsample.distributions.custom.on_interval import OnInterval
+from jaxsample._samplers.uniforms import child_key
+from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample.methods.rejection.adaptive_derivative import moving_draws
 from jaxsample.methods.rejection.adaptive_many import draw_under_many_tangents
 from jaxsample.methods.rejection.adaptive_search import (
@@ -96,7 +89,7 @@ def adaptive_rejection(
     *,
     low: Numeric = -math.inf,
     high: Numeric = math.inf,
-    initial: Numeric = None,
+    initial: Numeric | None = None,
 ) -> tuple[Array, AdaptiveRejectionInfo]:
     """Exact draws from a log-concave density, by rejection from a hat of its tangents.
 

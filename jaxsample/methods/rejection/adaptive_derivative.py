@@ -19,17 +19,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._jax.gradients import implicit
-from jaxsample._jax.guards import guard, with_guards
+from jaxsample._autodiff.implicit import implicit
+from jaxsample._autodiff.jumps import follow_jumps
+from jaxsample._autodiff.refusal import guard, with_guards
+from jaxsample._autodiff.switches import has_switches
 from jaxsample._jax.loops import bounded_while
 from jaxsample._jax.staging import Staged
-from jaxsample._jax.switches import has_switches
 from jaxsample._numerics.floats import neighbour, spacing
-from jaxsample._numerics.jumps import follow_jumps
+from jaxsample._numerics.gauss import gauss_legendre, weighted_sum
 from jaxsample._numerics.lookups import locate, lookup, running_totals
-from jaxsample._numerics.quadrature import gauss_legendre, weighted_sum
 from jaxsample._numerics.roots import find_root
-from jaxsample.distributions.custom.on_interval import OnInterval
+from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample.methods.rejection.adaptive_search import LOOSE, Search, hat_of
 from jaxsample.methods.rejection.tangent_hat import Tangent
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.retry import block_size
-from jaxsample._bits.uniforms import Uniforms, fraction
-from jaxsample._jax.arguments import Shape
 from jaxsample._jax.failure import Report
 from jaxsample._jax.loops import unfused
 from jaxsample._jax.staging import Staged, example
+from jaxsample._jax.types import Shape
 from jaxsample._numerics.elementary import log_from_tails, sided
 from jaxsample._numerics.floats import neighbour
 from jaxsample._numerics.lookups import first_true, lookup, running_shares
-from jaxsample.distributions.custom.on_interval import OnInterval
+from jaxsample._samplers.retry import block_size
+from jaxsample._samplers.uniforms import Uniforms, fraction
+from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample.methods.rejection.accept_reject import Outcome, Trial, accept_reject
 from jaxsample.methods.rejection.adaptive_search import READY, Search, hat_of
 from jaxsample.methods.rejection.tangent_hat import Piece, Tangent, crossing

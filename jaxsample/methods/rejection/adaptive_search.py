@@ -20,11 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._bits.uniforms import Uniforms, fraction, tails_from_words
 from jaxsample._jax.loops import bounded_while
 from jaxsample._jax.staging import Staged
 from jaxsample._numerics.elementary import sided
 from jaxsample._numerics.floats import neighbour
+from jaxsample._samplers.uniforms import Uniforms, fraction, tails_from_words
 from jaxsample.methods.rejection.tangent_hat import ULPS_NEAR_MODE, Piece, Tangent, crossing
 
 _MAX_STEPS = 4096

@@ -9,12 +9,12 @@ from jax import Array, lax
 from jax.experimental import checkify
 from jax.flatten_util import ravel_pytree
 
+from jaxsample._autodiff.refusal import refuse_by_product
 from jaxsample._jax.arguments import as_floats, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import mark_failed, require
-from jaxsample._jax.refusal import refuse_by_product
 from jaxsample._jax.staging import Staged, stage
-from jaxsample._numerics.survey import knots_of, survey
+from jaxsample._numerics.peak_search import knots_of, search_peaks
 from jaxsample.methods.proposal import Proposal
 from jaxsample.methods.rejection.climb import climb
 from jaxsample.methods.rejection.envelope_search import SEARCH_DRAWS, find_envelope
@@ -103,7 +103,7 @@ def _coverage_test(first: Proposal) -> Callable[[Proposal], Any]:
     dtype = first.float_dtype
     low, high = first.bounds(dtype)
     low, high = jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)
-    found = survey(
+    found = search_peaks(
         lambda x: first.log_density.over(jnp.round(x) if first.is_discrete else x),
         knots_of(low, high, jnp.zeros(0, dtype)),
     )

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._bits.uniforms import Uniforms, element_numbers
 from jaxsample._jax.loops import bounded_while
+from jaxsample._samplers.uniforms import Uniforms, element_numbers
 from jaxsample.special.normal import normal_inverse
 
 

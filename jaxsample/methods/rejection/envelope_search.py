@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._autodiff.implicit import frozen
+from jaxsample._autodiff.refusal import refuse_by_product
 from jaxsample._jax.arguments import exact_integer_limit
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import LOG_HINT, Report, has_failures, mark_failed
-from jaxsample._jax.gradients import frozen
-from jaxsample._jax.refusal import refuse_by_product
 from jaxsample._jax.stepwise import step, stepwise
 from jaxsample.methods.proposal import Proposal
 from jaxsample.methods.rejection.supremum import (

@@ -13,26 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._bits.retry import block_size
-from jaxsample._bits.uniforms import Uniforms, child_key
-from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    ShapeLike,
-    as_count,
-    as_floats,
-    as_key,
-    as_shape,
-    check_size,
-    on_host,
-)
+from jaxsample._autodiff.implicit import frozen
+from jaxsample._autodiff.refusal import refuse_by_product, refuse_gradient
+from jaxsample._jax.arguments import as_count, as_floats, as_key, as_shape, check_size, on_host
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import FINITE, enforce, in_domain
 from jaxsample._jax.failure import Report, mark_failed
-from jaxsample._jax.gradients import frozen
-from jaxsample._jax.refusal import refuse_by_product, refuse_gradient
+from jaxsample._jax.types import Numeric, Shape, ShapeLike
 from jaxsample._loader import storable
-from jaxsample.distributions.custom.on_interval import OnInterval
+from jaxsample._samplers.retry import block_size
+from jaxsample._samplers.uniforms import Uniforms, child_key
+from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample.methods.proposal import Proposal
 from jaxsample.methods.rejection.accept_reject import (
     MAX_ATTEMPTS,
@@ -92,7 +83,7 @@ def rejection(
     proposal: Any,
     shape: ShapeLike = (),
     *,
-    log_bound: Numeric = None,
+    log_bound: Numeric | None = None,
     max_attempts: int = MAX_ATTEMPTS,
 ) -> tuple[Array, RejectionInfo]:
     """Draw Y from `proposal`, and keep it with probability f(Y) / (c g(Y)).

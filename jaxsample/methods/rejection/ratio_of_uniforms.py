@@ -15,28 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._bits.retry import block_size
-from jaxsample._bits.uniforms import Uniforms, fraction, tails_from_words
-from jaxsample._jax.arguments import (
-    Numeric,
-    Shape,
-    ShapeLike,
-    as_floats,
-    as_key,
-    as_shape,
-    check_size,
-    on_host,
-)
+from jaxsample._autodiff.implicit import frozen
+from jaxsample._autodiff.refusal import refuse_by_product
+from jaxsample._jax.arguments import as_floats, as_key, as_shape, check_size, on_host
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import FINITE, POSITIVE, Condition, enforce, in_domain, in_order
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, mark_failed
-from jaxsample._jax.gradients import frozen
-from jaxsample._jax.refusal import refuse_by_product
 from jaxsample._jax.staging import Staged, example
 from jaxsample._jax.stepwise import runs_now, step, stepwise
+from jaxsample._jax.types import Numeric, Shape, ShapeLike
 from jaxsample._loader import storable
-from jaxsample._numerics.survey import knots_of, ladder
-from jaxsample.distributions.custom.on_interval import OnInterval
+from jaxsample._numerics.peak_search import geometric_grid, knots_of
+from jaxsample._samplers.retry import block_size
+from jaxsample._samplers.uniforms import Uniforms, fraction, tails_from_words
+from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample.methods.rejection.accept_reject import (
     MAX_ATTEMPTS,
     NAN_FAILURE,
@@ -291,7 +283,7 @@ def _sample(
     else:
         region = _Region(jnp.zeros((), dtype), jnp.log(box[0]), box[1] / box[0], box[2] / box[0])
         # No proposal falls on a side of no width, so drawing could not reveal this mistake.
-        probes = ladder(knots_of(low, high, target.breakpoints))
+        probes = geometric_grid(knots_of(low, high, target.breakpoints))
         is_unreached = (jnp.where(probes < 0, region.lower, region.upper) == 0) & (probes != 0)
         is_missed = (is_unreached & (half_log_density(probes) > -jnp.inf)).any()
         report = Report({"both_sides": ~is_missed}, {})

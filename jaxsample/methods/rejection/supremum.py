@@ -18,14 +18,14 @@ from jax.tree_util import Partial
 
 from jaxsample._jax.stepwise import elementwise, step
 from jaxsample._numerics.floats import spacing
-from jaxsample._numerics.survey import (
-    Survey,
+from jaxsample._numerics.peak_search import (
+    PeakSearch,
     finite_or_nothing,
     furthest_probe,
     knots_of,
     natural_unit,
     nearest_probe,
-    survey,
+    search_peaks,
 )
 from jaxsample.methods.rejection.climb import Climber, climb
 
@@ -93,7 +93,7 @@ def supremum_on_line(
         value, seen = evaluate(y)
         return value, seen.log_density
 
-    found = survey(discounted, knots, has_density=True)
+    found = search_peaks(discounted, knots, has_density=True)
     approaches, points = _approaches(knots, found, is_whole)
     return _judge(knots, found, approaches, evaluate(points)[1], unit)
 
@@ -119,11 +119,11 @@ class _Approaches(NamedTuple):
 
 
 @step("is_whole")
-def _approaches(knots: Array, found: Survey, is_whole: bool) -> tuple[_Approaches, Array]:
+def _approaches(knots: Array, found: PeakSearch, is_whole: bool) -> tuple[_Approaches, Array]:
     """The paths, and their points followed by the summit and a typical point."""
     dtype, bounds, centre = knots.dtype, knots[::2], knots[1]
     steps = _STEPS.astype(dtype)[:, None]
-    inner = jnp.tile(jnp.append(knots, found.summit), 2)
+    inner = jnp.tile(jnp.append(knots, found.highest), 2)
     inward = inner + nearest_probe(inner) * np.array([1, 1, 1, 4, -1, -1, -1, -4], dtype) * steps
     ends = bounds if is_whole else centre + furthest_probe(centre) * np.array([-1, 1], dtype)
     outward = centre + (ends - centre) * (1 - jnp.finfo(dtype).eps) / steps
@@ -133,12 +133,14 @@ def _approaches(knots: Array, found: Survey, is_whole: bool) -> tuple[_Approache
         can_grow = jnp.append(jnp.isfinite(inner), jnp.isinf(bounds))
     x = jnp.concatenate([inward, outward], 1)
     typical = 0.5 * found.bulk[0] + 0.5 * found.bulk[1]
-    points = jnp.append(x, jnp.stack([found.summit, typical]))
+    points = jnp.append(x, jnp.stack([found.highest, typical]))
     return _Approaches(x, jnp.append(inner, ends * jnp.inf), can_grow), points
 
 
 @step()
-def _judge(knots: Array, found: Survey, paths: _Approaches, seen: Noisy, unit: Array) -> Supremum:
+def _judge(
+    knots: Array, found: PeakSearch, paths: _Approaches, seen: Noisy, unit: Array
+) -> Supremum:
     on_paths = jax.tree.map(lambda part: part[:-2].reshape(paths.x.shape), seen)
     at_summit, at_typical = (jax.tree.map(operator.itemgetter(i), seen) for i in (-2, -1))
     value = jnp.where((paths.x > knots[0]) & (paths.x < knots[-1]), on_paths.value, -jnp.inf)
@@ -155,7 +157,7 @@ def _judge(knots: Array, found: Survey, paths: _Approaches, seen: Noisy, unit: A
     )
     is_unbounded = grows.any() | (has_summit & _is_drowned(at_summit.noise, at_typical.noise))
     is_unbounded |= (found.values[-1] == jnp.inf).any()
-    at = jnp.where(grows.any(), paths.limits[jnp.argmax(grows)], found.summit)
+    at = jnp.where(grows.any(), paths.limits[jnp.argmax(grows)], found.highest)
     return Supremum(jnp.where(is_unbounded, jnp.inf, bound + _MARGIN), unit * at)
 
 

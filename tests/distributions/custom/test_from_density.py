@@ -8,17 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special as sp
-from helpers import (
-    KEY,
-    N,
-    assert_fits,
-    close,
-    compilations,
-    implicit_slope,
-    precision,
-    slope,
-    wide,
-)
+from helpers import KEY, N, assert_fits, close, compilations, implicit_slope, precision, slope, wide
 from jax.experimental import checkify
 from scipy import interpolate, stats
 

@@ -18,7 +18,7 @@ from helpers import (
 from scipy import stats
 
 import jaxsample as js
-from jaxsample.distributions.base.count_sampler import Hat
+from jaxsample._samplers.counts import Hat
 from jaxsample.distributions.families.binomial import BinomialTerms
 from jaxsample.distributions.families.hypergeometric import HypergeometricTerms
 from jaxsample.distributions.families.poisson import PoissonTerms

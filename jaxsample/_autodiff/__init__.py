@@ -1,0 +1,1 @@
+"""Implicit derivatives, refused derivatives, and what draws cannot show: jumps and gaps."""

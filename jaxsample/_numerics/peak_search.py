@@ -1,0 +1,270 @@
+"""Search the real line for the peaks of a function, to neighbouring floats.
+
+The range is cut at its *knots*: the bounds, the breakpoints and zero. A first pass of probes, the
+*ladder*, spreads geometrically from each knot. Two more spread evenly over the *bulk*, the stretch
+where the pass before found mass. The best local maxima of every pass are then narrowed down to
+neighbouring floats. Nothing is guaranteed: a peak that shows at no probe is missed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample._jax.stepwise import loop, runs_now, step
+from jaxsample._numerics.floats import spacing
+from jaxsample._numerics.lookups import first_true
+
+_PEAKS_PER_PASS = 8
+_PASSES = 3
+_FIFTHS = np.array(
+    [0, -1, 1, -2, 2, -3, 3, -4, 4]
+)  # of the way from a bracket's middle to its ends
+_BULK_DEPTH = 8.0  # probes whose mass is within exp(-8) of the greatest make up the bulk
+
+
+def nearest_probe(knot: Array) -> Array:
+    """The least distance from a knot at which a function is called."""
+    return jnp.maximum(spacing(knot), 1e-150 if knot.dtype == np.float64 else 1e-30)
+
+
+def furthest_probe(knot: Array) -> Array:
+    """The greatest distance from a knot. Squares of it, which densities often take, are finite."""
+    limit = 1e150 if knot.dtype == np.float64 else 1e17
+    return jnp.clip(1e4 * abs(knot), limit, 1e-3 * float(jnp.finfo(knot.dtype).max))
+
+
+def natural_unit(log_density: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """A power of two in which to measure x, so that the probes reach the mass. It is mostly 1."""
+    x = _probes_of_every_size(low, high)
+    return _unit_of(x, log_density(x), low, high)
+
+
+@step()
+def _probes_of_every_size(low: Array, high: Array) -> Array:
+    limits = jnp.finfo(low.dtype)
+    sizes = np.geomspace(100 * float(limits.tiny), float(limits.max) / 100, 496)
+    x = jnp.asarray(np.concatenate([-sizes, sizes]), low.dtype)
+    # A range may be too short to hold any of those.
+    start, end = jnp.clip(jnp.stack([low, high]), -limits.max, limits.max)
+    along = ((np.arange(32) + 0.5) / 32).astype(low.dtype)
+    even = jnp.where(
+        jnp.isfinite(low) & jnp.isfinite(high), start * (1 - along) + end * along, jnp.nan
+    )
+    x = jnp.concatenate([x, even])
+    spare = jnp.where(jnp.isfinite(low), low + spacing(low), high - spacing(high))
+    return jnp.where((x > low) & (x < high), x, jnp.where(jnp.isfinite(spare), spare, 0))
+
+
+@step()
+def _unit_of(x: Array, values: Array, low: Array, high: Array) -> Array:
+    masses = finite_or_nothing(values) + jnp.log(abs(x))
+    size = jnp.where(masses == masses.max(), abs(x), 0).max()
+    # Mass that keeps coming until the formula overflows is no sign of a large unit.
+    ends = ((abs(x) > size) & (values + jnp.log(abs(x)) < masses.max() - 1)).any()
+    ends |= jnp.isfinite(low) & jnp.isfinite(high)
+    unit = unit_for(jnp.log(size), ends)
+    return jnp.where(masses.max() > -jnp.inf, unit, 1)
+
+
+def unit_for(log_size: Array, may_be_large: Array) -> Array:
+    """A power of two, mostly 1, for mass at this log distance from its knot.
+
+    With the other two, `nearest_probe` and `furthest_probe` come near the ends of the dtype.
+    """
+    is_wide = log_size.dtype == np.float64
+    least, most = map(math.log, (1e-100, 1e100) if is_wide else (1e-16, 1e13))
+    small, large = (2.0**-500, 2.0**500) if is_wide else (2.0**-24, 2.0**66)
+    unit = jnp.where((log_size > most) & may_be_large, large, 1)
+    return jnp.where(log_size < least, small, unit).astype(log_size.dtype)
+
+
+def knots_of(low: Array, high: Array, breakpoints: Array) -> Array:
+    """The bounds, the breakpoints and zero, in order. Knots that coincide move together."""
+    is_zero = breakpoints == 0
+    zero = jnp.sum(jnp.where(is_zero, breakpoints, 0)) / jnp.maximum(is_zero.sum(), 1)
+    inner = jnp.sort(jnp.append(breakpoints, zero)) if breakpoints.size else zero[None]
+    inner = jnp.where(inner <= low, low, jnp.where(inner >= high, high, inner))
+    return jnp.concatenate([low[None], inner, high[None]])
+
+
+def geometric_grid(knots: Array) -> Array:
+    """Rising probes, about 7% apart at distances from 1e-6 to 1e9 from a knot, sparser beyond."""
+    left, right = knots[:-1, None], knots[1:, None]
+    count = max(256, 2048 // left.size)
+    along = (lax.iota(knots.dtype, count)[None, :] + 0.5) / count
+    is_bounded = jnp.isfinite(left) & jnp.isfinite(right)
+    from_left = jnp.where(is_bounded, along < 0.5, jnp.isfinite(left))
+    knot, outward = jnp.where(from_left, left, right), jnp.where(from_left, along, 1 - along)
+    reach = jnp.where(is_bounded, 0.5 * right - 0.5 * left, furthest_probe(knot))
+    # The log distance is 3 + 14 sinh(s) for evenly spaced s: densest within e^14 of e^3.
+    start, end = (
+        jnp.arcsinh((jnp.log(d) - 3) / 14) for d in (jnp.minimum(nearest_probe(knot), reach), reach)
+    )
+    distance = jnp.exp(
+        3 + 14 * jnp.sinh(start + (end - start) * jnp.where(is_bounded, 2, 1) * outward)
+    )
+    return jnp.where(reach > 0, knot + jnp.where(from_left, distance, -distance), knot).ravel()
+
+
+class PeakSearch(NamedTuple):
+    """What the search saw. `values` keeps NaN and +inf; the peaks ignore both."""
+
+    points: Array  # (passes, probes), rising within a pass
+    values: Array
+    peaks: Array
+    heights: Array
+    bulk: Array  # (low, high) around nearly all of the mass that was seen
+
+    @property
+    def highest(self) -> Array:
+        """The highest point found."""
+        return self.peaks[jnp.argmax(self.heights)]
+
+
+class _Passes(NamedTuple):
+    """The passes so far, each in a row, and the probes of the next one."""
+
+    x: Array
+    bulk: Array
+    points: Array
+    values: Array
+    brackets: Array
+    done: Array
+    is_unfinished: Array
+
+
+class _Zoom(NamedTuple):
+    x: Array  # points within each bracket, the middle first so that it wins a tie
+    brackets: Array  # (left, middle, right) in each row
+    heights: Array
+    rounds_left: Array
+
+
+def search_peaks(
+    function: Callable[[Array], Any], knots: Array, *, has_density: bool = False
+) -> PeakSearch:
+    """Search for the peaks of an elementwise `function`, which counts as -inf on the knots.
+
+    If it is not itself a log density, it returns (value, log density) and `has_density` is true.
+    Nothing differentiates through this.
+    """
+
+    def evaluate(x: Array) -> tuple[Array, Array]:
+        result = function(x)
+        return result if has_density else (result, result)
+
+    passes = loop(
+        lambda passes: passes.is_unfinished,
+        lambda passes: _take_pass(passes, *evaluate(passes.x), knots),
+        _before_passes(knots),
+        _PASSES,
+    )
+    zoom = loop(
+        lambda zoom: zoom.rounds_left,
+        lambda zoom: _narrow(zoom, evaluate(zoom.x)[0], knots),
+        _before_zoom(passes.brackets),
+        _zoom_rounds(knots.dtype),
+    )
+    return PeakSearch(passes.points, passes.values, _middles(zoom), zoom.heights, passes.bulk)
+
+
+@step()
+def _before_passes(knots: Array) -> _Passes:
+    x = geometric_grid(knots)
+    # If nothing shows at first, look where most densities live.
+    bulk = jnp.clip(jnp.asarray([-100, 100], knots.dtype), x[0], x[-1])
+    rows, brackets = (
+        np.zeros((_PASSES, *shape), x.dtype) for shape in (x.shape, (_PEAKS_PER_PASS, 3))
+    )
+    return _Passes(x, bulk, *map(jnp.asarray, (rows, rows, brackets, np.int32(0), True)))
+
+
+@step()
+def _take_pass(passes: _Passes, values: Array, density: Array, knots: Array) -> _Passes:
+    x, count = passes.x, passes.done
+    values, density = (_off_knots(part, x, knots) for part in (values, density))
+    bulk = _bulk(x, finite_or_nothing(density), passes.bulk)
+    margin = 0.25 * bulk[1] - 0.25 * bulk[0]
+    low, high = jnp.maximum(bulk[0] - margin, knots[0]), jnp.minimum(bulk[1] + margin, knots[-1])
+    along = (lax.iota(x.dtype, x.size) + 0.5) / x.size
+    brackets = _brackets(x, finite_or_nothing(values))
+    rows = zip((passes.points, passes.values, passes.brackets), (x, values, brackets), strict=True)
+    points, values, brackets = (lax.dynamic_update_index_in_dim(*pair, count, 0) for pair in rows)
+    following = low * (1 - along) + high * along
+    return _Passes(following, bulk, points, values, brackets, count + 1, count + 1 < _PASSES)
+
+
+def _off_knots(values: Array, x: Array, knots: Array) -> Array:
+    return jnp.where((x[..., None] == knots).any(-1), -jnp.inf, values.astype(x.dtype))
+
+
+def finite_or_nothing(values: Array) -> Array:
+    """-inf in place of NaN and +inf."""
+    return jnp.where(values < jnp.inf, values, -jnp.inf)
+
+
+def _neighbours(x: Array) -> tuple[Array, Array]:
+    return jnp.concatenate([x[..., :1], x[..., :-1]], -1), jnp.concatenate(
+        [x[..., 1:], x[..., -1:]], -1
+    )
+
+
+def _bulk(x: Array, density: Array, fallback: Array) -> Array:
+    before, after = _neighbours(x)
+    mass = density + jnp.log(jnp.maximum(0.5 * after - 0.5 * before, 0))
+    is_heavy = (mass >= mass.max() - _BULK_DEPTH) & (mass > -jnp.inf)
+    ends = jnp.stack(
+        [jnp.where(is_heavy, -before, -jnp.inf), jnp.where(is_heavy, after, -jnp.inf)]
+    ).max(-1)
+    return jnp.where(ends > -jnp.inf, ends * jnp.asarray([-1, 1], x.dtype), fallback)
+
+
+def _brackets(x: Array, values: Array) -> Array:
+    """(left, middle, right) around the highest probe and the most promising local maxima."""
+    before, after = _neighbours(values)
+    drop = values - jnp.minimum(before, after)
+    is_distinct = drop > 16 * jnp.finfo(x.dtype).eps * (1 + abs(values))
+    is_peak = (values >= before) & (values >= after) & is_distinct
+    # Between probes, a concave peak rises by less than it drops to a neighbour.
+    top = values.max()
+    promise = jnp.clip(values + jnp.where(drop < jnp.inf, drop, 0) - top, -1e38, 1e38)
+    best = lax.top_k(jnp.where(is_peak, promise, -jnp.inf).astype(np.float32), _PEAKS_PER_PASS - 1)
+    highest = first_true(values == top)
+    index = jnp.append(jnp.where(best[0] > -jnp.inf, best[1], highest), highest)
+    around = jnp.clip(index[:, None] + np.arange(-1, 2)[None, :], 0, x.size - 1)
+    return x[around]
+
+
+def _zoom_rounds(dtype: Any) -> int:
+    """Each round narrows a bracket fivefold."""
+    return math.ceil(jnp.finfo(dtype).nmant / math.log2(5))
+
+
+def _within(brackets: Array, fifths: Any) -> Array:
+    left, middle, right = (brackets[:, i, None] for i in range(3))
+    return middle + jnp.where(fifths < 0, middle - left, right - middle) * (fifths / 5).astype(
+        middle.dtype
+    )
+
+
+@step()
+def _before_zoom(brackets: Array) -> _Zoom:
+    brackets, rounds = brackets.reshape(-1, 3), jnp.int32(_zoom_rounds(brackets.dtype))
+    return _Zoom(_within(brackets, _FIFTHS), brackets, brackets[:, 0], rounds)
+
+
+@step()
+def _narrow(zoom: _Zoom, values: Array, knots: Array) -> _Zoom:
+    values = finite_or_nothing(_off_knots(values, zoom.x, knots))
+    best = jnp.asarray(_FIFTHS)[jnp.argmax(values, -1)]
+    brackets = _within(zoom.brackets, best[:, None] + np.arange(-1, 2))
+    return _Zoom(_within(brackets, _FIFTHS), brackets, values.max(-1), zoom.rounds_left - 1)
+
+
+def _middles(zoom: _Zoom) -> Array:
+    return (jax.device_get(zoom.brackets) if runs_now(zoom) else zoom.brackets)[:, 1]

@@ -1,0 +1,1 @@
+"""Adaptive integration: cells, the one refinement loop, far tails and expectations."""

@@ -1,0 +1,1 @@
+"""The table behind `from_density` in one dimension."""

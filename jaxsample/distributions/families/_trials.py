@@ -1,0 +1,23 @@
+"""What the families of independent trials with one chance of success share."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsample._jax.conditions import PROBABILITY
+from jaxsample._jax.types import Numeric
+from jaxsample.distributions.base.univariate import Discrete
+
+
+class ByChance(Discrete):
+    """A family with the one parameter `p`."""
+
+    p: Array
+    _domains: ClassVar = {"p": PROBABILITY}
+
+    def __init__(self, p: Numeric) -> None:
+        self._set_parameters(p=p)
+
+    def _log_failure(self) -> Array:
+        return jnp.where(self.p < 1, jnp.log1p(-jnp.where(self.p < 1, self.p, 0)), -jnp.inf)

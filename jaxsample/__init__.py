@@ -4,7 +4,7 @@ from jaxsample import _legacy
 from jaxsample._jax.failure import SamplingError
 from jaxsample.batching import sample_batches, sample_sharded
 from jaxsample.diagnostics import FitResult, ess, goodness_of_fit, rhat
-from jaxsample.distributions.base.distribution import Distribution
+from jaxsample.distributions.base import Distribution
 from jaxsample.distributions.combinators.affine import Affine
 from jaxsample.distributions.combinators.independent import Independent
 from jaxsample.distributions.combinators.mixture import Mixture

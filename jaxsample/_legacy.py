@@ -1,4 +1,4 @@
-"""The import paths of version 0.1, and the pickles of older format versions."""
+"""The import paths of earlier releases, and the pickles of older format versions."""
 
 import contextlib
 import importlib.abc
@@ -12,12 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxsample._jax.failure import mark_failed
 from jaxsample._jax.whole import packed
 from jaxsample._loader import MIGRATIONS, Fields
 from jaxsample._tables.univariate.table import Cells, DensityTable
-from jaxsample.distributions.base.seal import SEAL
+from jaxsample.distributions.base import Distribution, adapt
 
 # For each module that has moved: those that now hold its names. The ones in `_core` were never
 # public, but pickles name them.
@@ -27,14 +28,15 @@ _SUCCESSORS = {
     "_core.cells": "_quadrature.cells",
     "_core.density_table": "._legacy",
     "distributions.affine": "distributions.combinators.affine",
+    "distributions.base.univariate": "distributions.base.builtin",
     "distributions.beta": "beta semicircle dirichlet",
     "distributions.bounded": "uniform arcsine triangular",
     "distributions.builtin": "distributions.base.builtin",
-    "distributions.categorical": "categorical _samplers.masses distributions.custom.tabulated_mass",
+    "distributions.categorical": "categorical _samplers.masses distributions.custom.from_pmf",
     "distributions.count_sampler": "_samplers.counts",
     "distributions.counts": "poisson binomial",
-    "distributions.derived": "distributions.base.univariate",
-    "distributions.discrete": "distributions.base.univariate _numerics.floats",
+    "distributions.derived": "distributions.base.builtin",
+    "distributions.discrete": "distributions.base.builtin _numerics.floats",
     "distributions.from_cdf": "distributions.custom.from_cdf",
     "distributions.from_density": "distributions.custom.from_density",
     "distributions.from_function": "_tables.univariate.on_interval",
@@ -47,14 +49,14 @@ _SUCCESSORS = {
     "distributions.mixture": "distributions.combinators.mixture",
     "distributions.multivariate": "multivariate_normal distributions.combinators.independent",
     "distributions.normal": "normal half_normal log_normal",
-    "distributions.numerical": "distributions.base.numerical distributions.base.expect",
+    "distributions.numerical": "._legacy distributions.base.builtin",
     "distributions.piecewise": "piecewise_constant beta_shifted_exponential",
     "distributions.student_t": "student_t",
     "distributions.transformed": "distributions.combinators.transformed",
     "distributions.trials": "bernoulli geometric",
     "distributions.truncated": "distributions.combinators.truncated",
-    "distributions.univariate": "distributions.base.univariate _numerics.floats",
-    "distributions.window": "distributions.combinators.truncated_window",
+    "distributions.univariate": "distributions.base.builtin _numerics.floats",
+    "distributions.window": "distributions.combinators.window",
     "methods.accept_reject": "methods.rejection.accept_reject",
     "methods.best_envelope": "methods.rejection.best_envelope",
     "methods.chain": "methods.chains.driver",
@@ -71,21 +73,24 @@ _SUCCESSORS = {
 }
 # Modules that have become packages.
 _PACKAGES = {
-    "distributions.base": "distributions.base.distribution",
     "methods.rejection": "methods.rejection.given_envelope",
 }
 _RENAMED = {
     "BinomialLaw": "BinomialTerms",
     "CountLaw": "CountTerms",
     "DensityTable": "_DensityTable1",
-    "Derived": "Univariate",
+    "Derived": "Builtin",
+    "Discrete": "Builtin",
     "MassTable": "TabulatedMass",
     "PoissonLaw": "PoissonTerms",
+    "Univariate": "Builtin",
     "_DiscreteMixture": "Mixture",
     "_TruncatedDiscrete": "Truncated",
     "inspect_window": "window_of",
     "log_targets": "Window.log_targets",
-    "moments_from_tails": "moments",
+    "moments_from_tails": "_moments",
+    "moving_at_tails": "Builtin._with_implicit_derivative",
+    "solve_tails": "Builtin._solve_tails",
     "underflows": "Window.needs_solver",
 }
 
@@ -131,6 +136,12 @@ def install() -> None:
         _forward(importlib.import_module(f"jaxsample.{path}"), path, successors)
 
 
+def _moments(dist: Distribution) -> tuple[Array, Array]:
+    """The mean and the variance by quadrature, which version 0.1 had as one function."""
+    ready = adapt(dist)._for_formulas()
+    return ready._moment(1), ready._moment(2)
+
+
 def _without(fields: Fields, *names: str) -> Fields:
     return {name: value for name, value in fields.items() if name not in names}
 
@@ -161,7 +172,11 @@ def _truncated_1(fields: Fields) -> Fields:
 def _tabulated_1(fields: Fields) -> Fields:
     ones = jnp.ones_like(fields["error"])
     guards = {name: jnp.zeros(ones.shape, np.float32) for name in ("_crossing", "_sliding")}
-    return fields | {"_unit": ones, SEAL: ones.astype(np.float32)} | guards
+    return fields | {"_unit": ones, "_seal": ones.astype(np.float32)} | guards
+
+
+def _rename(fields: Fields, **new_names: str) -> Fields:
+    return {new_names.get(name, name): value for name, value in fields.items()}
 
 
 def _density_table_2(fields: Fields) -> Fields:
@@ -187,3 +202,7 @@ MIGRATIONS[1, "Mixture"] = lambda fields: _without(fields, "_is_valid")
 MIGRATIONS[1, "Tabulated"] = _tabulated_1
 MIGRATIONS[1, "Truncated"] = _truncated_1
 MIGRATIONS[2, "DensityTable"] = _density_table_2
+MIGRATIONS[3, "Frame"] = MIGRATIONS[3, "Profile"] = partial(_rename, is_cap="is_power_law")
+MIGRATIONS[3, "Tabulated"] = partial(
+    _rename, _seal="_canary", _crossing="_gap_guard", _sliding="_jump_guard"
+)

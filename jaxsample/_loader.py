@@ -9,7 +9,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Class = TypeVar("Class", bound=type)
 Fields = dict[str, Any]

@@ -24,7 +24,7 @@ from jaxsample._jax.sharding import following_shards
 from jaxsample._jax.staging import Staged, example, stage
 from jaxsample._jax.types import Shape
 from jaxsample._samplers.uniforms import child_key, key_from, key_words
-from jaxsample.distributions.base.builtin import Builtin
+from jaxsample.distributions.base import Builtin
 
 Sampler = Callable[[Array, Shape], Any]
 

@@ -16,8 +16,7 @@ from jaxsample._jax.settings import promoting
 from jaxsample._jax.types import Numeric
 from jaxsample._loader import storable
 from jaxsample._numerics.floats import neighbour
-from jaxsample.distributions.base.distribution import Distribution, as_distribution
-from jaxsample.distributions.base.law import law_of, traits_of
+from jaxsample.distributions.base import Distribution, adapt, as_distribution
 from jaxsample.methods.positions import as_position
 from jaxsample.special.normal import normal_inverse
 
@@ -198,7 +197,7 @@ def goodness_of_fit(draws: Numeric, dist: Distribution) -> FitResult:
             f"draws must hold at least two values and no failed ones (NaN), got {x.size} with "
             f"shape {x.shape}."
         )
-    traits = traits_of(dist)
+    traits = adapt(dist)._traits()
     if traits.is_discrete and not np.all(np.asarray(dist.log_prob(x)) > -np.inf):
         return FitResult(math.inf, 0.0)
     if traits.is_discrete and not dist.batch_shape:
@@ -206,7 +205,7 @@ def goodness_of_fit(draws: Numeric, dist: Distribution) -> FitResult:
         result = stats.chisquare(observed, expected) if observed.size > 1 else FitResult(0.0, 1.0)
     else:
         point = jnp.asarray(x, dist.dtype if traits.is_discrete or x.dtype.kind in "iub" else None)
-        has_atoms = traits.has_atoms or not np.isnan(promoting(law_of(dist).atoms)()).all()
+        has_atoms = traits.has_atoms or not np.isnan(promoting(adapt(dist)._call_atoms)()).all()
         if not has_atoms:
             # Pool an end with the float beside it: at a pole, rounding splits their mass unevenly.
             low, high = (

@@ -14,7 +14,7 @@ from jaxsample._jax.arguments import as_array, as_count, as_key
 from jaxsample._jax.extras import require_extra
 from jaxsample._jax.types import Numeric
 from jaxsample._samplers.uniforms import child_key
-from jaxsample.distributions.base.law import traits_of
+from jaxsample.distributions.base import adapt
 
 __all__ = ["envelope", "histogram", "ratio_of_uniforms", "trace"]
 
@@ -60,7 +60,9 @@ def histogram(draws: Numeric, dist: Any = None, *, bins: int = 80, ax: Any = Non
     if is_planar:
         return _planar_histogram(x, dist, bins, ax)
     low, high = _view(x)
-    is_discrete = is_whole or (isinstance(dist, js.Distribution) and traits_of(dist).is_discrete)
+    is_discrete = is_whole or (
+        isinstance(dist, js.Distribution) and adapt(dist)._traits().is_discrete
+    )
     if is_discrete and not is_whole:
         points, counts = np.unique(x[(x >= low) & (x <= high)], return_counts=True)
         ax.vlines(points, 0, counts / x.size, linewidth=6, alpha=0.5, label="draws")

@@ -12,8 +12,8 @@ import jaxsample as js
 from jaxsample import interop, plot, random, special
 from jaxsample.diagnostics import FitResult
 from jaxsample.distributions.custom.from_cdf import Inverted
-from jaxsample.distributions.custom.tabulated import Tabulated
-from jaxsample.distributions.custom.tabulated_mass import TabulatedMass
+from jaxsample.distributions.custom.from_density import Tabulated
+from jaxsample.distributions.custom.from_pmf import TabulatedMass
 from jaxsample.methods.chains.driver import ChainInfo, ChainState
 from jaxsample.methods.rejection.given_envelope import RejectionInfo
 from jaxsample.methods.rejection.ratio_of_uniforms import RatioOfUniformsInfo

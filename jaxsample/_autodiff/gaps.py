@@ -5,9 +5,16 @@ speed flux / f. The mean speed is the integral of the flux. A gap or a deep vall
 integral, but holds no draw to show it, so the mean of the draws' derivatives misses that part.
 """
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxsample._autodiff.refusal import probe_slopes
+from jaxsample._jax.loops import only_if
+from jaxsample._jax.types import PyTree, Tails
 from jaxsample._numerics.reductions import reduce_together
 
 CROSSING = (
@@ -18,9 +25,76 @@ CROSSING = (
 VALLEY = 0.01  # of the highest density on either side
 _UNSEEN_SPEED = 1e4  # times the mean speed; under one draw in 10^4 can be so fast
 _MOST_UNSEEN = 0.01  # of the mean speed
+_STRETCHES = 16  # This many of the widest stretches between landmarks are looked at closely.
+_STEPS = 64  # Each of them is cut into this many cells.
 
 
-def in_valleys(widths: Array, masses: Array) -> Array:
+class Flux(NamedTuple):
+    """The flux through some cells. The first axis runs over the directions of change."""
+
+    at_left: Array
+    at_right: Array
+    # For cells that move with the parameters: the mean speed of the mass that they carry along.
+    carried: Array | None = None
+
+    @classmethod
+    def at_edges(cls, flux: Array) -> "Flux":
+        return cls(flux[:, :-1], flux[:, 1:])
+
+
+def no_mass_crosses(
+    widths: Array,
+    masses: Array,
+    flux: Callable[[], Flux],
+    *,
+    is_valley: Array | None = None,
+    pooled: bool = False,
+) -> Array:
+    """The one test for mass that crosses a gap: whether draws show nearly all of the mean speed.
+
+    The cells rise along the first axis. Any further axes hold separate densities, which each get
+    an answer, or one between them if `pooled`. `flux()` runs only if some cell is in a valley.
+    """
+    is_valley = _in_valleys(widths, masses) if is_valley is None else is_valley
+
+    def check() -> Array:
+        at_left, at_right, carried = flux()
+        unseen, total = _unseen_flux(widths, masses, is_valley, at_left, at_right)
+        total = total if carried is None else total + carried
+        if pooled:
+            unseen, total = (part.sum(range(1, part.ndim)) for part in (unseen, total))
+        return ~(unseen > _MOST_UNSEEN * total).any(0)
+
+    return only_if(is_valley, check, jnp.ones(() if pooled else masses.shape[1:], bool))
+
+
+def no_mass_crosses_between(
+    landmarks: Array, tails_of: Callable[..., Tails], parameters: PyTree, moving: Sequence[int]
+) -> Array:
+    """`no_mass_crosses` for the tails `tails_of(parameters, x)`, as the `moving` leaves change.
+
+    Every valley must lie between two of the finite `landmarks`, which run along the first axis.
+    """
+    x = jnp.sort(landmarks, 0)
+    count = min(_STRETCHES, len(x) - 1)
+    widest = jnp.moveaxis(lax.top_k(jnp.moveaxis(jnp.diff(x, axis=0), 0, -1), count)[1], -1, 0)
+    left, right = (jnp.take_along_axis(x, widest + i, 0) for i in (0, 1))
+    along = np.linspace(0, 1, _STEPS + 1, dtype=x.dtype).reshape((-1,) + (1,) * x.ndim)
+    steps = lax.collapse(left + (right - left) * along, 0, 2)
+    x = jnp.sort(jnp.concatenate([x[:: -(-len(x) // 1024)], steps]), 0)
+    cdf, sf = tails_of(parameters, x)
+    masses = jnp.maximum(jnp.where(cdf[1:] < 0.5, jnp.diff(cdf, axis=0), -jnp.diff(sf, axis=0)), 0)
+
+    def smaller_tail(parameters: PyTree) -> Array:
+        return jnp.where(cdf < 0.5, *tails_of(parameters, x))
+
+    def flux() -> Flux:
+        return Flux.at_edges(probe_slopes(smaller_tail, parameters, moving))
+
+    return no_mass_crosses(jnp.diff(x, axis=0), masses, flux)
+
+
+def _in_valleys(widths: Array, masses: Array) -> Array:
     """Which cells, in rising order along the first axis, lie far below a peak on both sides."""
     is_real = (widths > 0) & (widths < jnp.inf)
     density = jnp.where(is_real, masses / widths, 0)
@@ -28,7 +102,7 @@ def in_valleys(widths: Array, masses: Array) -> Array:
     return is_real & (density < VALLEY * peaks)
 
 
-def unseen_flux(
+def _unseen_flux(
     widths: Array, masses: Array, is_valley: Array, at_left: Array, at_right: Array
 ) -> tuple[Array, Array]:
     """The part of the mean speed that no draw shows, and all of it.
@@ -43,8 +117,3 @@ def unseen_flux(
     is_real = through > 1e3 * jnp.finfo(through.dtype).eps * most[:, None]
     is_unseen = is_valley & is_real & (carried > _UNSEEN_SPEED * total[:, None] * masses)
     return jnp.where(is_unseen, carried, 0).sum(1), total
-
-
-def is_seen(unseen: Array, total: Array) -> Array:
-    """Whether the draws show nearly all of the flux, in every direction."""
-    return ~(unseen > _MOST_UNSEEN * total).any(0)

@@ -28,7 +28,8 @@ from jaxsample.special.normal import normal_inverse
 SMALL_MEAN = 10  # below it the hat is loose, and inversion short
 _HAT_MARGIN = 1.1
 _LAST_SMALL_COUNT = 52  # below a mean of 10, less than 2^-65 lies beyond
-_TABLE_SIZE, _TABLE_VARIANCE = 4096, 200**2  # ten standard deviations either way
+TABLE_SIZE = 4096  # Many draws from at most this many consecutive counts come from an alias table.
+_TABLE_VARIANCE = 200**2  # The table then reaches ten standard deviations either way.
 
 
 class SplitMean(NamedTuple):
@@ -67,7 +68,7 @@ def draw_counts(key: Array, terms: CountTerms, shape: Shape) -> Array:
     terms = lax.stop_gradient(terms)
     mean, variance, _ = terms.moments()
     is_small = mean < SMALL_MEAN
-    may_tabulate = mean.ndim == 0 and known_size(shape) >= WORTH_A_TABLE
+    may_tabulate = repays_a_table(mean.shape, shape)
     is_tabled = (mean > 0) & (variance <= _TABLE_VARIANCE) & may_tabulate
 
     def where_needed(is_needed: Array, method: Callable[..., Array], counts: Array) -> Array:
@@ -84,12 +85,38 @@ def draw_counts(key: Array, terms: CountTerms, shape: Shape) -> Array:
     return where_needed(is_small & ~is_tabled, _by_inversion, counts)
 
 
-def _by_table(key: Array, terms: CountTerms, shape: Shape) -> Array:
-    first = jnp.maximum(terms.split_mean().whole - _TABLE_SIZE // 2, 0)
-    k = first + lax.iota(first.dtype, _TABLE_SIZE)
-    exponent, spread = terms.saddle_point(jnp.minimum(k, terms.last()))
-    masses = jnp.where(k <= terms.last(), jnp.exp(exponent) * lax.rsqrt(spread), 0)
+def repays_a_table(batch: Shape, shape: Shape) -> bool:
+    """Whether draws of this `shape` are many enough, and all from one distribution."""
+    return not batch and known_size(shape) >= WORTH_A_TABLE
+
+
+def last_in_table(first: Array, last: Array | int) -> Array:
+    """The last count of a table that starts at `first`, for a support that ends at `last`."""
+    room = jnp.iinfo(first.dtype).max - jnp.maximum(first, 0)
+    return jnp.minimum(last, first + jnp.minimum(room, TABLE_SIZE - 1))
+
+
+def draw_from_table(
+    key: Array, masses_at: Callable[[Array], Array], first: Array, last: Array | int, shape: Shape
+) -> Array:
+    """The one table for many draws of a count: an alias table from `first` to `last_in_table`.
+
+    `masses_at` gives the masses of an array of those counts, up to a common factor. The caller
+    must know that no draw could fall outside the table.
+    """
+    offsets = lax.iota(first.dtype, TABLE_SIZE)
+    reach = last_in_table(first, last) - first
+    masses = jnp.where(offsets <= reach, masses_at(first + jnp.minimum(offsets, reach)), 0)
     return first + AliasTable.of(masses).draw(key, shape)
+
+
+def _by_table(key: Array, terms: CountTerms, shape: Shape) -> Array:
+    def masses_at(k: Array) -> Array:
+        exponent, spread = terms.saddle_point(k)
+        return jnp.exp(exponent) * lax.rsqrt(spread)
+
+    first = jnp.maximum(terms.split_mean().whole - TABLE_SIZE // 2, 0)
+    return draw_from_table(key, masses_at, first, terms.last(), shape)
 
 
 def _by_inversion(key: Array, terms: CountTerms, shape: Shape) -> Array:

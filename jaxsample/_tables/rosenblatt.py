@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._autodiff.gaps import in_valleys, is_seen, unseen_flux
+from jaxsample._autodiff.gaps import Flux, no_mass_crosses
 from jaxsample._autodiff.implicit import implicit
 from jaxsample._autodiff.refusal import probe_slopes
-from jaxsample._jax.loops import only_if
 
 _PROBES, _QUANTILES, _STEPS = 128, 16, 8
 
@@ -71,7 +70,7 @@ def nothing_crosses(
     dim: int,
     dtype: Any,
 ) -> Array:
-    """The test of `valleys.py` on typical conditionals. `model_of` gives the derivatives."""
+    """The test of `gaps.py` on typical conditionals. `model_of` gives the derivatives."""
     u = lattice(_PROBES, dim, dtype)
     levels = jnp.broadcast_to(
         np.linspace(1e-3, 1 - 1e-3, _QUANTILES + 1, dtype=dtype)[:, None], (_QUANTILES + 1, _PROBES)
@@ -101,11 +100,7 @@ def nothing_crosses(
     widths = jnp.diff(jnp.stack(lines, 1), axis=0)
     widths, masses = widths / widths.sum(0), jnp.maximum(jnp.diff(cdfs(model, point), axis=0), 0)
 
-    is_valley = in_valleys(widths, masses)
+    def flux() -> Flux:
+        return Flux.at_edges(probe_slopes(moving_cdfs, parameters, moving))
 
-    def check() -> Array:
-        flux = probe_slopes(moving_cdfs, parameters, moving)
-        unseen, total = unseen_flux(widths, masses, is_valley, flux[:, :-1], flux[:, 1:])
-        return is_seen(unseen.sum((1, 2)), total.sum((1, 2)))
-
-    return only_if(is_valley, check, jnp.asarray(True))
+    return no_mass_crosses(widths, masses, flux, pooled=True)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxsample._jax.extras import require_extra
-from jaxsample.distributions.base.distribution import Distribution, as_distribution
+from jaxsample.distributions.base import Distribution, as_distribution
 
 __all__ = ["to_arviz", "to_numpyro"]
 

@@ -11,7 +11,7 @@ from numpyro.distributions.kl import kl_divergence
 
 import jaxsample as js
 from jaxsample._jax.types import Shape
-from jaxsample.distributions.base.law import traits_of
+from jaxsample.distributions.base import adapt
 from jaxsample.interop._numpyro_families import COUNTERPARTS, counterpart
 from jaxsample.interop._numpyro_supports import class_count, support_of
 
@@ -32,7 +32,7 @@ class Wrapped(distributions.Distribution):
 
     @property
     def has_rsample(self) -> bool:
-        return not traits_of(self.dist).is_discrete
+        return not adapt(self.dist)._traits().is_discrete
 
     @property
     def has_enumerate_support(self) -> bool:

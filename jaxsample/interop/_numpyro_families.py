@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from numpyro import distributions as theirs
 
 import jaxsample as js
-from jaxsample.distributions.base.builtin import with_batch_rank
+from jaxsample.distributions.base import with_batch_rank
 
 
 def counterpart(dist: Any) -> js.Distribution:

@@ -9,9 +9,9 @@ from jax import Array
 from numpyro.distributions import constraints, transforms
 
 import jaxsample as js
-from jaxsample._jax.failure import is_traced
-from jaxsample.distributions.base.builtin import parts_of
-from jaxsample.distributions.base.law import law_of, traits_of
+from jaxsample._jax.failure import at_once_if_known, is_traced
+from jaxsample._jax.types import Real
+from jaxsample.distributions.base import Builtin, adapt
 from jaxsample.distributions.custom.from_grid import Grid
 from jaxsample.distributions.custom.sliced import Sliced
 
@@ -25,7 +25,7 @@ _FIXED = {
 
 def class_count(dist: js.Distribution) -> int | None:
     """K if the values are 0 .. K - 1, as NumPyro's enumeration and Gibbs steps assume."""
-    return None if dist.event_shape else law_of(dist).class_count()
+    return None if dist.event_shape else adapt(dist)._class_count()
 
 
 def support_of(dist: js.Distribution, event_rank: int = 0) -> Any:
@@ -33,7 +33,7 @@ def support_of(dist: js.Distribution, event_rank: int = 0) -> Any:
     if isinstance(dist, js.Independent):
         return support_of(dist.dist, event_rank + 1)
     kind, *others = {
-        type(part) for part in (parts_of(dist) if isinstance(dist, js.Mixture) else [dist])
+        type(part) for part in (dist._parts() if isinstance(dist, js.Mixture) else [dist])
     }
     if kind in _FIXED and not others:
         support = _FIXED[kind]
@@ -46,11 +46,18 @@ def support_of(dist: js.Distribution, event_rank: int = 0) -> Any:
     elif not jnp.issubdtype(dist.dtype, jnp.floating):
         support = _integers(dist)
     else:
-        low, high = law_of(dist).known_support()
-        support = None if traits_of(dist).is_discrete else _reals(low, high, event_rank)
+        low, high = _known_support(adapt(dist))
+        support = None if adapt(dist)._traits().is_discrete else _reals(low, high, event_rank)
         if support is None:
-            return (_Atoms if traits_of(dist).is_discrete else _Range)(low, high, event_rank)
+            return (_Atoms if adapt(dist)._traits().is_discrete else _Range)(low, high, event_rank)
     return constraints.independent(support, event_rank) if event_rank else support
+
+
+def _known_support(dist: Builtin) -> tuple[Real, Real]:
+    """The support, with ends that stay known inside `jit` as far as they can."""
+    is_family = dist._domains and not dist._parts()
+    with at_once_if_known(dist):
+        return dist._support() if is_family else dist.support
 
 
 def _is_always(end: Any, value: float) -> bool:
@@ -62,7 +69,7 @@ def _integers(dist: js.Distribution) -> Any:
         return constraints.boolean
     if isinstance(dist, js.Categorical) and (count := class_count(dist)):
         return constraints.integer_interval(0, count - 1)
-    low, high = law_of(dist).known_support()
+    low, high = _known_support(adapt(dist))
     if not _is_always(high, np.inf):
         return constraints.integer_interval(low, high)
     fixed = {0: constraints.nonnegative_integer, 1: constraints.positive_integer}

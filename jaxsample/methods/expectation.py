@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample._autodiff.edges import MOVING_EDGE, edges_stay
 from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._autodiff.refusal import guard
 from jaxsample._jax.arguments import as_count, default_float, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import has_failures, is_traced, mark_failed
 from jaxsample._jax.settings import promoting
 from jaxsample._jax.staging import Staged, example, stage, stage_scalar
-from jaxsample.distributions.base.blind_spots import edge_guard
-from jaxsample.distributions.base.builtin import stored_guards
-from jaxsample.distributions.base.distribution import Distribution
+from jaxsample.distributions.base import Builtin, Distribution, adapt
 from jaxsample.methods.positions import as_position
 
 
@@ -77,8 +77,14 @@ def expectation(
 def _guarded(average: Any, owner: Any) -> Any:
     if not (isinstance(owner, Distribution) and is_traced(owner)):
         return average
-    zero = edge_guard(owner) + sum(zero.sum() for zero in stored_guards(owner, "_sliding"))
+    dist = adapt(owner)
+    zero = guard(_edges_stay, dist, MOVING_EDGE) + sum(g.jump.sum() for g in dist._table_guards())
     return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), average)
+
+
+@compiled("moving")
+def _edges_stay(dist: Builtin, moving: tuple[int, ...]) -> Array:
+    return edges_stay(Builtin._call_edges, dist, moving)
 
 
 @compiled("rank")

@@ -12,8 +12,7 @@ from jaxsample._jax.failure import require
 from jaxsample._jax.staging import Staged, example, stage
 from jaxsample._jax.types import Shape, ShapeLike
 from jaxsample._samplers.uniforms import Uniforms
-from jaxsample.distributions.base.distribution import Distribution
-from jaxsample.distributions.base.law import law_of, traits_of
+from jaxsample.distributions.base import Distribution, adapt
 
 
 def inversion(
@@ -44,12 +43,12 @@ def inversion(
     owner = getattr(quantile, "__self__", None)
     owner = owner if isinstance(owner, Distribution) and quantile == owner.quantile else None
     dtype = as_float_dtype(
-        traits_of(owner).float_dtype if dtype is None and owner is not None else dtype
+        adapt(owner)._traits().float_dtype if dtype is None and owner is not None else dtype
     )
 
     def invert(u: Array, v: Array) -> Array:
         if owner is not None:
-            return law_of(owner).invert(u, v)
+            return adapt(owner)._call_inverse(u, v)
         return jnp.asarray(quantile(jnp.minimum(u, 1 - float(jnp.finfo(u.dtype).epsneg))))
 
     if not callable(quantile):

@@ -15,8 +15,7 @@ from jaxsample._jax.staging import Staged, example, stage, stage_on_integers, st
 from jaxsample._jax.types import Shape
 from jaxsample._numerics.floats import neighbour
 from jaxsample._samplers.uniforms import key_from, key_words
-from jaxsample.distributions.base.distribution import Distribution
-from jaxsample.distributions.base.law import law_of, traits_of
+from jaxsample.distributions.base import Builtin, Distribution, adapt
 
 
 @jax.tree_util.register_dataclass
@@ -49,8 +48,8 @@ class Proposal:
             )
         is_ours = isinstance(proposal, Distribution)
         dtype = proposal.dtype if is_ours else None
-        if is_ours and traits_of(proposal).float_dtype.itemsize < 4:
-            proposal = law_of(proposal).aligned(0, np.float32)
+        if isinstance(proposal, Builtin) and proposal._traits().float_dtype.itemsize < 4:
+            proposal = proposal._aligned(0, np.dtype(np.float32))
 
         def sample(words: Array) -> Array:
             return proposal.sample(key_from(words), (count,))
@@ -69,7 +68,7 @@ class Proposal:
             target = stage_on_integers("log_density", log_density, point, alongside=alongside)
         else:
             target = stage_scalar("log_density", log_density, point, alongside=alongside)
-        is_discrete = is_whole or (is_ours and traits_of(proposal).is_discrete)
+        is_discrete = is_whole or (is_ours and adapt(proposal)._traits().is_discrete)
         support = None if point.shape else _support_of(proposal)
         return cls(
             sampler,

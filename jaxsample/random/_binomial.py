@@ -15,7 +15,6 @@ from jaxsample._jax.loops import bounded_while
 from jaxsample._jax.types import Shape
 from jaxsample._numerics.floats import floor_to
 from jaxsample._samplers.uniforms import child_key
-from jaxsample.distributions.base.law import law_of
 
 MOST_TRIALS = 2.0**31  # that `Binomial` counts in any mode
 
@@ -36,7 +35,7 @@ def float_binomial(
         skipped, n, p = _with_fewer_trials(child_key(key, 0), *trials)
     dist = js.Binomial(floor_to(n, default_int())[0], p)
     return mark_failed(
-        (skipped + law_of(dist).draw(key, shape).astype(default_float())).astype(dtype), ok
+        (skipped + dist._call_sample(key, shape).astype(default_float())).astype(dtype), ok
     )
 
 

@@ -42,8 +42,7 @@ from jaxsample._numerics.floats import neighbour
 from jaxsample._samplers.masses import Masses, checked_table
 from jaxsample._samplers.uniforms import Uniforms, child_key
 from jaxsample._samplers.weighted import draw_weighted, race
-from jaxsample.distributions.base.builtin import Builtin, draw_with
-from jaxsample.distributions.base.law import law_of
+from jaxsample.distributions.base import Builtin, draw_with
 from jaxsample.methods.choice import as_items
 from jaxsample.random._binomial import MOST_TRIALS, float_binomial
 from jaxsample.random._truncated_normal import is_plain_interval, truncated_standard_normal
@@ -312,7 +311,7 @@ def _draws(
 
 @compiled("shape", "dtype")
 def _draws_of(dist: Builtin, key: Array, shape: Shape, dtype: Any) -> Array:
-    return law_of(dist).draw(key, shape).astype(dtype)
+    return dist._call_sample(key, shape).astype(dtype)
 
 
 @compiled()

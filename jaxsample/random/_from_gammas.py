@@ -28,7 +28,6 @@ from jaxsample._jax.types import Numeric, Shape, ShapeLike
 from jaxsample._numerics.elementary import clip, log_from_tails
 from jaxsample._samplers.gamma import GammaDraws
 from jaxsample._samplers.uniforms import Uniforms, child_key
-from jaxsample.distributions.base.law import law_of
 from jaxsample.random import _conventions as conventions
 
 
@@ -140,7 +139,7 @@ def _positive(
 
 @compiled("shape", "dtype")
 def _counts(dist: Any, key: Array, shape: Shape, dtype: Any) -> Array:
-    counts = law_of(dist).draw(key, shape)
+    counts = dist._call_sample(key, shape)
     return mark_failed(counts.astype(dtype), ~is_failed(counts))
 
 

@@ -16,7 +16,6 @@ from jaxsample._samplers.uniforms import (
     tails_from_words,
     threefry,
 )
-from jaxsample.distributions.base.law import law_of
 
 WORD = st.integers(0, 2**32 - 1).map(np.uint32)
 
@@ -84,7 +83,7 @@ def test_extreme_words_stay_inside_the_interval_and_reach_both_tails():
     u, v = tails_from_words(high, low, np.float32)
     close(u, [2.0**-65, 1, 0.5, 2.0**-40, 1])
     close(v, [1, 2.0**-65, 0.5, 1, 2.0**-40])
-    close(law_of(js.Normal()).invert(u, v)[:2], stats.norm.ppf(2.0**-65) * np.array([1, -1]))
+    close(js.Normal()._call_inverse(u, v)[:2], stats.norm.ppf(2.0**-65) * np.array([1, -1]))
 
 
 def test_float64_uniforms_have_more_digits(x64):

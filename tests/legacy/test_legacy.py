@@ -22,6 +22,7 @@ STORED = {
 }
 # These hold a traced function, so they and their parts have never pickled.
 NOT_STORABLE = {"Transformed", "Inverted", "TabulatedMass", "Sliced", "Level"}
+NOT_STORABLE |= {"Adapter"}  # It is made for each call, and is never part of a distribution.
 QUICK = ("Normal", "Binomial", "Categorical", "Truncated", "Mixture", "from_density", "ChainInfo")
 PATHS = json.loads((HERE / "version_1_paths.json").read_text())
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._autodiff.gaps import CROSSING, VALLEY, is_seen, unseen_flux
+from jaxsample._autodiff.edges import MOVING_EDGE
+from jaxsample._autodiff.gaps import CROSSING, VALLEY, Flux, no_mass_crosses
 from jaxsample._autodiff.implicit import with_derivative_of
 from jaxsample._autodiff.jumps import follow_jumps, jumps_stay
 from jaxsample._autodiff.refusal import guard, probe_slopes
 from jaxsample._autodiff.switches import has_switches
-from jaxsample._jax.loops import only_if
 from jaxsample._numerics.elementary import quotient
 from jaxsample._numerics.gauss import gauss_legendre
 from jaxsample._numerics.lookups import count_leading, lookup
@@ -23,7 +23,6 @@ from jaxsample._tables.univariate.fitting import Fit, Motion, fit_table, is_tabu
 from jaxsample._tables.univariate.on_interval import OnInterval, in_units
 from jaxsample._tables.univariate.refinement import Refined
 from jaxsample._tables.univariate.table import DensityTable
-from jaxsample.distributions.base.blind_spots import MOVING_EDGE
 
 
 class Tabulation(NamedTuple):
@@ -157,17 +156,15 @@ def _nothing_crosses(parameters: tuple[Tabulation, DensityTable], moving: Sequen
         gain, whole = (sum(rows) for rows in (shares * values, shares))
         return gain / whole + quotient(moved.reach, frame.reach), moved.base
 
-    def check() -> Array:
+    def flux() -> Flux:
         growth, speed = probe_slopes(changes, tabulation, moving)
         gains = jnp.where((masses > 0) & jnp.isfinite(growth), masses * growth, 0)
         before, after = sums_around(gains)
         at_left = before * (above + masses) - (after + gains) * below
         at_right = (before + gains) * above - after * (below + masses)
-        unseen, total = unseen_flux(widths, masses, is_valley, at_left, at_right)
-        # Cells that move carry their mass along.
-        return is_seen(unseen, total + (masses * abs(speed)).sum(1))
+        return Flux(at_left, at_right, carried=(masses * abs(speed)).sum(1))
 
-    return only_if(is_valley, check, jnp.asarray(True))
+    return no_mass_crosses(widths, masses, flux, is_valley=is_valley)
 
 
 def _jumps_stay(tabulation: Tabulation, moving: Sequence[int]) -> Array:

@@ -50,7 +50,7 @@ class Refined(NamedTuple):
     mesh: Mesh
     values: Array  # the `encoded` log density at its probes
     cells: Assessment
-    threats: Array
+    threats: Array  # The share of all mass that each cell may misplace, and that a split could fix.
     level: Array  # the greatest log mass of a cell
     marks: Marks
 

@@ -1,7 +1,7 @@
 """Shift and stretch any distribution."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,15 +9,19 @@ from jax.tree_util import Partial
 
 from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import FINITE, is_zero
-from jaxsample._jax.types import Numeric, Shape, Tails
+from jaxsample._jax.types import Numeric, PyTree, Real, Shape, Tails
 from jaxsample._numerics.elementary import clip, quotient, safe_log, sided
 from jaxsample._numerics.floats import as_real
 from jaxsample._quadrature.integral import Integral, Integrand
-from jaxsample.distributions.base.builtin import Builtin, with_batch_rank
-from jaxsample.distributions.base.distribution import Distribution, as_distribution
-from jaxsample.distributions.base.extension import Extension, PointMass
-from jaxsample.distributions.base.law import Traits, law_of, traits_of
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import (
+    Builtin,
+    Distribution,
+    PointMass,
+    Traits,
+    adapt,
+    as_distribution,
+    with_batch_rank,
+)
 from jaxsample.distributions.combinators.parts import (
     atoms_under_map,
     edges_under_map,
@@ -26,7 +30,7 @@ from jaxsample.distributions.combinators.parts import (
 )
 
 
-class Affine(Univariate):
+class Affine(Builtin):
     """The distribution of loc + scale X, with density f((y - loc) / scale) / |scale|.
 
     `scale` may be negative, or zero. For a multivariate `dist`, `loc` and `scale` broadcast against
@@ -51,18 +55,26 @@ class Affine(Univariate):
 
     def __init__(self, dist: Distribution, loc: Numeric = 0, scale: Numeric = 1) -> None:
         dist = as_distribution("dist", dist)
-        if traits_of(dist).is_discrete and jnp.issubdtype(dist.dtype, jnp.floating):
+        traits = adapt(dist)._traits()
+        if traits.is_discrete and jnp.issubdtype(dist.dtype, jnp.floating):
             raise TypeError(
                 "Affine: dist has masses on floats, which rounding would move. Shift and scale "
                 "its values instead."
             )
-        arrays = as_floats(traits_of(dist).float_dtype, loc=loc, scale=scale)
+        arrays = as_floats(traits.float_dtype, loc=loc, scale=scale)
         shapes = {name: array.shape for name, array in arrays.items()}
         shape = broadcast_shape(dist=dist.batch_shape + dist.event_shape, **shapes)
         batch_rank = len(shape) - len(dist.event_shape)
         if shape[batch_rank:] != dist.event_shape:
             raise ValueError(f"Affine: loc and scale must fit the event shape {dist.event_shape}.")
         self._store(arrays, dist=with_batch_rank(dist, batch_rank), **on_device(arrays, shape))
+
+    @property
+    def _base(self) -> Builtin:
+        return adapt(self.dist)
+
+    def _parts(self) -> list[Builtin]:
+        return [self._base]
 
     @property
     def batch_shape(self) -> Shape:
@@ -73,24 +85,22 @@ class Affine(Univariate):
         return self.dist.event_shape
 
     def _traits(self) -> Traits:
-        return traits_of(self.dist)._replace(
+        return self._base._traits()._replace(
             float_dtype=self.loc.dtype, is_tabulated=False, has_scattered_atoms=True
         )
 
-    def _mass_parameters(self) -> Any:
-        return law_of(self.dist).mass_parameters()
+    def _mass_parameters(self) -> PyTree:
+        return self._base._mass_parameters()
 
-    def _extension(self) -> Extension:
-        return Extension(self)  # also on a lattice, whose points are floats
+    def _rounds_arguments(self) -> bool:
+        return False  # The points of a lattice are floats, which `_backward` rounds instead.
 
     def _point_mass(self) -> PointMass:
         log_prob = 0.0 if self._traits().is_discrete else math.inf
         return PointMass(is_zero(abs(self.scale)), self.loc, log_prob)
 
-    def log_prob(self, x: Numeric) -> Array:
-        return Builtin.log_prob(self, x) if self.event_shape else super().log_prob(x)
-
     def _forward(self, z: Array) -> Array:
+        """loc + scale z."""
         z = as_real(z, self.loc.dtype)
         # An infinity times a zero cotangent would be NaN.
         stretched = self.scale * jnp.where(jnp.isinf(z), 0, z)
@@ -100,6 +110,7 @@ class Affine(Univariate):
         return jnp.where(jnp.isinf(z), lax.stop_gradient(self.scale * z), moved)
 
     def _backward(self, y: Array) -> Array:
+        """(y - loc) / scale, moved onto the lattice or the support if only rounding is off it."""
         z = quotient(y - self.loc, self.scale)
         if self._traits().is_discrete:
             slack = 2 * jnp.finfo(y.dtype).eps * (abs(y) + abs(self.loc)) / abs(self.scale)
@@ -107,25 +118,24 @@ class Affine(Univariate):
         return z if self.event_shape else clip(z, *lax.stop_gradient(self.dist.support))
 
     def _support(self) -> tuple[Array, Array]:
-        ends = sided(self.scale > 0, *map(self._forward, self.dist.support))
-        return jnp.where(self.scale == 0, self.loc, ends[0]), jnp.where(
-            self.scale == 0, self.loc, ends[1]
-        )
+        low, high = sided(self.scale > 0, *map(self._forward, self.dist.support))
+        return jnp.where(self.scale == 0, self.loc, low), jnp.where(self.scale == 0, self.loc, high)
 
     def _inner_point(self) -> Array:
-        return self._forward(law_of(self.dist).inner_point())
+        return self._forward(self._base._call_inner_point())
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return self._forward(law_of(self.dist).draw(key, shape))
+        return self._forward(self._base._call_sample(key, shape))
 
     def _log_prob(self, x: Array) -> Array:
         # Only a vector comes here with a scale of zero, which makes that coordinate a point mass.
-        axes, is_point = range(-len(self.event_shape), 0), self.scale == 0
-        spread_out = self._replace(scale=jnp.where(is_point, 1, self.scale))
-        z = preimage_at_atoms(self.dist, self._atoms(), x, spread_out._backward(x))
+        axes = range(-len(self.event_shape), 0)
+        is_point = self.scale == 0
+        regular = self._replace(scale=jnp.where(is_point, 1, self.scale))
+        z = preimage_at_atoms(self._base, self._atoms(), x, regular._backward(x))
         log_prob = self.dist.log_prob(z)
         if not self._traits().is_discrete:
-            log_prob -= jnp.log(abs(spread_out.scale)).sum(axes)
+            log_prob -= jnp.log(abs(regular.scale)).sum(axes)
             log_prob = jnp.where(is_point.any(axes), jnp.inf, log_prob)
         return jnp.where((is_point & (x != self.loc)).any(axes), -jnp.inf, log_prob)
 
@@ -134,61 +144,60 @@ class Affine(Univariate):
         z = self._backward(y)
         if self._traits().is_discrete:
             return jnp.where(self.scale > 0, z, jnp.ceil(z) - 1)
-        return preimage_at_atoms(self.dist, self._atoms(), y, z, self.scale > 0)
+        return preimage_at_atoms(self._base, self._atoms(), y, z, self.scale > 0)
 
     def _tails(self, x: Array) -> Tails:
-        return sided(self.scale > 0, *law_of(self.dist).tails(self._threshold(x)))
+        return sided(self.scale > 0, *self._base._call_tails(self._threshold(x)))
 
     def _log_tails(self, x: Array) -> Tails:
-        return sided(self.scale > 0, *law_of(self.dist).log_tails(self._threshold(x)))
+        return sided(self.scale > 0, *self._base._call_log_tails(self._threshold(x)))
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        return self._forward(law_of(self.dist).invert(*sided(self.scale > 0, u, v)))
+        return self._forward(self._base._call_inverse(*sided(self.scale > 0, u, v)))
 
     def _mean(self) -> Array:
         return self._forward(self.dist.mean)
 
-    def _variance(self) -> Any:
+    def _variance(self) -> Array:
         return self.scale**2 * self.dist.variance
 
-    def _log_volume(self) -> Any:
+    def _log_volume(self) -> Real:
+        """log |det| of the map. Masses do not change under it."""
         if self._traits().is_discrete:
             return 0
         return safe_log(abs(self.scale)).sum(range(-len(self.event_shape), 0))
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        z, log_prob = law_of(self.dist).draw_and_score(key, shape)
+        z, log_prob = self._base._call_sample_and_log_prob(key, shape)
         if self._traits().is_discrete and not self.event_shape:
             log_prob = jnp.where(self.scale == 0, 0, log_prob)
         return self._forward(z), log_prob - self._log_volume()
 
     def _entropy(self) -> Array:
-        return law_of(self.dist).entropy() + self._log_volume()
+        return self._base.entropy() + self._log_volume()
 
     def _from_uniform(self, u: Array) -> Array:
-        return self._forward(law_of(self.dist).from_uniform(u))
+        return self._forward(self._base.from_uniform(u))
 
     def _expect(self, fn: Integrand, is_smooth: bool) -> Integral:
         if not self._traits().has_atoms:
             return super()._expect(fn, is_smooth)
         return expect_in_batch(
-            self.dist, Partial(_after_map, self, fn), self.batch_shape, is_smooth
+            self._base, Partial(_after_map, self, fn), self.batch_shape, is_smooth
         )
 
     def _atoms(self) -> Array:
-        return atoms_under_map(self.dist, self._forward, self.batch_shape)
+        return atoms_under_map(self._base, self._forward, self.batch_shape)
 
     def _landmarks(self) -> list[Array]:
-        return [self._forward(law_of(self.dist).landmarks())]
+        return [self._forward(self._base._call_landmarks())]
 
     def _edges(self) -> list[Array]:
         if self._traits().has_atoms:
-            return [self.loc, self.scale, *law_of(self.dist).edges()]
-        return (
-            edges_under_map(self.dist, [self.loc, self.scale])
-            if self.event_shape
-            else super()._edges()
-        )
+            return [self.loc, self.scale, *self._base._call_edges()]
+        if self.event_shape:
+            return edges_under_map(self._base, [self.loc, self.scale])
+        return super()._edges()
 
 
 def _after_map(dist: Affine, fn: Integrand, z: Array) -> Array:

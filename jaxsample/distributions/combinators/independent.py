@@ -1,15 +1,11 @@
 """Independent coordinates, taken together as one vector."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._jax.types import Shape
-from jaxsample.distributions.base.builtin import Builtin
-from jaxsample.distributions.base.distribution import Distribution, as_distribution
-from jaxsample.distributions.base.law import Traits, law_of, traits_of
+from jaxsample._jax.types import Flags, PyTree, Shape
+from jaxsample.distributions.base import Builtin, Distribution, Traits, adapt, as_distribution
 
 
 class Independent(Builtin):
@@ -38,6 +34,13 @@ class Independent(Builtin):
         self.dist = dist
 
     @property
+    def _base(self) -> Builtin:
+        return adapt(self.dist)
+
+    def _parts(self) -> list[Builtin]:
+        return [self._base]
+
+    @property
     def batch_shape(self) -> Shape:
         return self.dist.batch_shape[:-1]
 
@@ -50,17 +53,17 @@ class Independent(Builtin):
         return self.dist.dtype
 
     def _traits(self) -> Traits:
-        return traits_of(self.dist)
+        return self._base._traits()
 
-    def _mass_parameters(self) -> Any:
-        return law_of(self.dist).mass_parameters()
+    def _mass_parameters(self) -> PyTree:
+        return self._base._mass_parameters()
 
-    def _valid(self) -> Any:
-        valid = law_of(self.dist).is_valid()
+    def _valid(self) -> Flags:
+        valid = self._base._call_valid()
         return valid if valid is True else jnp.broadcast_to(valid, self.dist.batch_shape).all(-1)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return law_of(self.dist).draw(key, shape + self.event_shape[:1])
+        return self._base._call_sample(key, shape + self.event_shape[:1])
 
     def _log_prob(self, x: Array) -> Array:
         return self.dist.log_prob(x).sum(-1)
@@ -72,11 +75,11 @@ class Independent(Builtin):
         return self.dist.variance
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        draws, log_prob = law_of(self.dist).draw_and_score(key, shape + self.event_shape[:1])
+        draws, log_prob = self._base._call_sample_and_log_prob(key, shape + self.event_shape[:1])
         return draws, log_prob.sum(-1)
 
     def _entropy(self) -> Array:
-        return law_of(self.dist).entropy().sum(-1)
+        return self._base.entropy().sum(-1)
 
     def _from_uniform(self, u: Array) -> Array:
-        return law_of(self.dist).from_uniform(u)
+        return self._base.from_uniform(u)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxsample._jax.arguments import broadcast_shape, on_device
 from jaxsample._jax.conditions import Condition, weight_conditions
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.settings import promoting
-from jaxsample._jax.types import Numeric, Shape, Tails
+from jaxsample._jax.types import Numeric, PyTree, Shape, Tails
 from jaxsample._numerics.elementary import complementary, less_itself, safe_log, sided
 from jaxsample._numerics.floats import as_real, floor_to
 from jaxsample._numerics.lookups import lookup
@@ -23,16 +22,19 @@ from jaxsample._quadrature.integral import Integral, Integrand
 from jaxsample._samplers.masses import Masses, checked_table
 from jaxsample._samplers.uniforms import child_key
 from jaxsample._samplers.weighted import draw_weighted
-from jaxsample.distributions.base.builtin import Builtin, with_batch_rank
-from jaxsample.distributions.base.distribution import Distribution, as_distribution
-from jaxsample.distributions.base.law import Law, Traits, law_of, traits_of
-from jaxsample.distributions.base.numerical import moving_at_tails, search_tails, solve_tails
-from jaxsample.distributions.base.univariate import Univariate, UnivariateLaw
+from jaxsample.distributions.base import (
+    Builtin,
+    Distribution,
+    Traits,
+    adapt,
+    as_distribution,
+    with_batch_rank,
+)
 from jaxsample.distributions.combinators.mixture_components import Batched, Listed, in_chunks
-from jaxsample.distributions.combinators.parts import MixedLaw, guards_of_parts
+from jaxsample.distributions.combinators.parts import gap_guards_with_parts, sample_mixed
 
 
-class Mixture(Univariate):
+class Mixture(Builtin):
     """Component i with probability weights[i] / sum(weights): F = sum of w_i F_i.
 
     Univariate continuous draws carry the implicit derivative -dF/f in the weights and in the
@@ -55,13 +57,13 @@ class Mixture(Univariate):
     """
 
     weights: Array
-    components: Any
+    components: Distribution | tuple[Distribution, ...]
     _takes_any_count = True
 
     def __init__(self, weights: Numeric, components: Sequence[Distribution] | Distribution) -> None:
         parts, is_batched = _checked_parts(components), isinstance(components, Distribution)
         like = functools.reduce(
-            promoting(jnp.promote_types), [traits_of(part).float_dtype for part in parts]
+            promoting(jnp.promote_types), [adapt(part)._traits().float_dtype for part in parts]
         )
         weights, _ = checked_table("Mixture", "weights", weights, is_log=False, like=like)
         size = parts[0].batch_shape[-1] if is_batched else len(parts)
@@ -81,8 +83,11 @@ class Mixture(Univariate):
     @property
     def _group(self) -> Listed | Batched:
         if isinstance(self.components, Distribution):
-            return Batched((self.components,), self.weights.shape[-1])
-        return Listed(self.components)
+            return Batched((adapt(self.components),), self.weights.shape[-1])
+        return Listed(tuple(map(adapt, self.components)))
+
+    def _parts(self) -> tuple[Builtin, ...]:
+        return self._group.parts
 
     @property
     def batch_shape(self) -> Shape:
@@ -90,15 +95,15 @@ class Mixture(Univariate):
 
     @property
     def event_shape(self) -> Shape:
-        return self._group.parts[0].event_shape
+        return self._parts()[0].event_shape
 
     @property
     def dtype(self) -> np.dtype:
-        is_float = any(jnp.issubdtype(part.dtype, jnp.floating) for part in self._group.parts)
-        return self.weights.dtype if is_float else self._group.parts[0].dtype
+        is_float = any(jnp.issubdtype(part.dtype, jnp.floating) for part in self._parts())
+        return self.weights.dtype if is_float else self._parts()[0].dtype
 
     def _traits(self) -> Traits:
-        parts = [traits_of(part) for part in self._group.parts]
+        parts = [part._traits() for part in self._parts()]
         kinds = {part.is_discrete for part in parts}
         return Traits(
             self.weights.dtype,
@@ -109,6 +114,7 @@ class Mixture(Univariate):
             inverts_by_search=not all(part.is_discrete for part in parts),
             is_closed_form=False,
             has_scattered_atoms=True,
+            may_have_gaps=True,
         )
 
     @property
@@ -116,23 +122,18 @@ class Mixture(Univariate):
         traits = self._traits()
         return not (traits.is_discrete or traits.is_mixed)
 
-    def _mass_parameters(self) -> Any:
-        return self.weights, [law_of(part).mass_parameters() for part in self._group.parts]
-
-    def _as_law(self) -> Law:
-        if self._is_continuous:
-            return _VectorLaw(self) if self.event_shape else super()._as_law()
-        return super()._as_law() if self._traits().is_discrete else MixedLaw(self)
+    def _mass_parameters(self) -> PyTree:
+        return self.weights, [part._mass_parameters() for part in self._parts()]
 
     def _conditions(self) -> Iterator[Condition]:
         return weight_conditions("weights", self.weights)
 
-    def _valid(self) -> Any:
-        def is_valid(part: Distribution) -> Array:
-            return jnp.broadcast_to(law_of(part).is_valid(), part.batch_shape)
+    def _valid(self) -> Array:
+        def is_valid(part: Builtin) -> Array:
+            return jnp.broadcast_to(part._call_valid(), part.batch_shape)
 
         flags = [condition.holds for condition in self._conditions()]
-        return all_of([*flags, self._group.each(is_valid).all(0)])
+        return jnp.asarray(all_of([*flags, self._group.each(is_valid).all(0)]))
 
     def _shares(self, like: Array, event_rank: int = 0) -> Array:
         """The normalised weights, to multiply values that have the components first."""
@@ -150,6 +151,7 @@ class Mixture(Univariate):
         return Integral.of_terms(values, self._shares(values, event_rank)).value
 
     def _log_average(self, logs: Array) -> Array:
+        """The log of the weighted mean of exp(`logs`), which have the components first."""
         top = lax.stop_gradient(jnp.where(self._shares(logs) > 0, logs, -jnp.inf).max(0))
         level = jnp.where(jnp.isfinite(top), top, 0)
         # On a point mass only the components that share it count, and their weights keep a slope.
@@ -159,9 +161,11 @@ class Mixture(Univariate):
         return jnp.where(top == jnp.inf, top, level) + safe_log(self._average(jnp.exp(relative)))
 
     def _over_points(
-        self, average: Callable[[Array], Array], method: Callable[..., Any], x: Array
-    ) -> Any:
-        def at(x: Array) -> Any:
+        self, average: Callable[[Array], Array], method: Callable[..., PyTree], x: Array
+    ) -> PyTree:
+        """The `average` over the components of `method(component, x)`."""
+
+        def at(x: Array) -> PyTree:
             return jax.tree.map(average, self._group.each(method, x))
 
         if self.batch_shape or isinstance(self._group, Listed):
@@ -169,6 +173,7 @@ class Mixture(Univariate):
         return in_chunks(at, x, len(self.event_shape), self.weights.shape[-1])
 
     def _as_drawn(self, x: Array) -> Array:
+        """Points of a component, in the dtype of the mixture."""
         is_float = jnp.issubdtype(self.dtype, jnp.floating)
         return as_real(x, self.dtype) if is_float else floor_to(x, self.dtype)[0]
 
@@ -177,47 +182,41 @@ class Mixture(Univariate):
         return lows.min(0), highs.max(0)
 
     def _inner_point(self) -> Array:
-        points = self._group.each(lambda part: self._as_drawn(law_of(part).inner_point()))
+        points = self._group.each(lambda part: self._as_drawn(part._call_inner_point()))
         points = jnp.broadcast_to(jnp.moveaxis(points, 0, -1), self.weights.shape)
         return lookup(points, jnp.argmax(self.weights, -1))
-
-    def log_prob(self, x: Numeric) -> Array:
-        return Builtin.log_prob(self, x) if self.event_shape else super().log_prob(x)
 
     def _log_prob(self, x: Array) -> Array:
         if self._is_continuous or self._traits().is_discrete:
             return self._over_points(self._log_average, lambda part, x: part.log_prob(x), x)
 
-        def by_kind(part: Distribution, x: Array) -> tuple[Array, Array]:
+        def by_kind(part: Builtin, x: Array) -> tuple[Array, Array]:
             log_prob = part.log_prob(x)
-            return sided(
-                jnp.asarray(traits_of(part).is_discrete),
-                log_prob,
-                jnp.full_like(log_prob, -jnp.inf),
-            )
+            is_discrete = jnp.asarray(part._traits().is_discrete)
+            return sided(is_discrete, log_prob, jnp.full_like(log_prob, -jnp.inf))
 
         mass, density = self._over_points(self._log_average, by_kind, x)
         return jnp.where(mass > -jnp.inf, mass, density)
 
     def _tails(self, x: Array) -> Tails:
         return complementary(
-            *self._over_points(self._average, lambda part, x: law_of(part).tails(x), x)
+            *self._over_points(self._average, lambda part, x: part._call_tails(x), x)
         )
 
     def _log_tails(self, x: Array) -> Tails:
-        return self._over_points(self._log_average, lambda part, x: law_of(part).log_tails(x), x)
+        return self._over_points(self._log_average, lambda part, x: part._call_log_tails(x), x)
 
     def _inverse(self, u: Array, v: Array) -> Array:
         if not self._traits().is_discrete:
-            return solve_tails(self, u, v, *self._support(), self._inner_point())
-        return search_tails(self, u, v)
+            return self._solve_tails(u, v, *self._support(), self._inner_point())
+        return self._search_tails(u, v)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         masses = Masses.of(jnp.where(self._valid()[..., None], self.weights, 1), is_log=False)
         x = self._group.draw(key, draw_weighted(child_key(key, 0), masses, shape), self._as_drawn)
         if self.event_shape or not self._is_continuous:
             return x
-        return with_derivative_of(_moving_draws, lax.stop_gradient(x), (self, x))
+        return with_derivative_of(_differentiable_draws, lax.stop_gradient(x), (self, x))
 
     def _mean(self) -> Array:
         rank = len(self.event_shape)
@@ -244,14 +243,30 @@ class Mixture(Univariate):
     def _landmarks(self) -> list[Array]:
         return self._group.landmarks()
 
-    def _crossing_guards(self) -> list[Array]:
-        return guards_of_parts(self) if self._is_continuous and not self.event_shape else []
-
     def _edges(self) -> list[Array]:
-        return Builtin._edges(self)
+        return [x for part in self._parts() for x in part._call_edges()]
+
+    def _draw_guards(self) -> list[Array]:
+        return gap_guards_with_parts(self) if self._is_continuous else []
+
+    def _guarded(self, draws: Array) -> Array:
+        if self.event_shape and self._is_continuous:
+            return refuse_weights(draws, self.weights, "a mixture of vectors, chosen by weight,")
+        return super()._guarded(draws)
+
+    def _call_sample(self, key: Array, shape: Shape) -> Array:
+        if self._traits().is_mixed:
+            return sample_mixed(self, key, shape)
+        return super()._call_sample(key, shape)
+
+    def _call_sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
+        if not self._traits().is_mixed:
+            return super()._call_sample_and_log_prob(key, shape)
+        draws = self._call_sample(key, shape)
+        return draws, self.log_prob(draws)
 
 
-def _checked_parts(components: Any) -> list[Distribution]:
+def _checked_parts(components: object) -> list[Distribution]:
     if isinstance(components, Distribution) and components.batch_shape:
         return [components]
     if not isinstance(components, list | tuple) or not components:
@@ -268,25 +283,19 @@ def _checked_parts(components: Any) -> list[Distribution]:
     return parts
 
 
-def _atoms_of(part: Distribution) -> Array:
+def _atoms_of(part: Builtin) -> Array:
     """The component itself, if it is a point mass, and then the atoms inside it."""
     low, high = part.support
     own = jnp.broadcast_to(jnp.where(low == high, low, jnp.nan), part.batch_shape)
-    inner = law_of(part).atoms()
+    inner = part._call_atoms()
     inner = jnp.broadcast_to(inner, part.batch_shape + inner.shape[-1:])
     return jnp.concatenate([own[..., None], inner.astype(own.dtype)], -1)
 
 
-def _moving_draws(parameters: tuple[Mixture, Array]) -> Array:
+def _differentiable_draws(parameters: tuple[Mixture, Array]) -> Array:
+    """The draws with dx = -dF / f for the cdf F of the whole mixture, which holds the weights."""
     dist, x = parameters
     fixed, (low, high) = lax.stop_gradient(x), dist._support()
     # On an end of the support, or a pole, a draw keeps its own component's derivative.
     moves = (fixed > low) & (fixed < high) & jnp.isfinite(lax.stop_gradient(dist)._log_prob(fixed))
-    return jnp.where(moves, moving_at_tails(dist, fixed, None, moves), x)
-
-
-class _VectorLaw(UnivariateLaw):
-    """For a mixture of vectors, whose draws have no derivative in the weights."""
-
-    def guarded(self, draws: Array) -> Array:
-        return refuse_weights(draws, self.dist.weights, "a mixture of vectors, chosen by weight,")
+    return jnp.where(moves, dist._with_implicit_derivative(fixed, None, moves), x)

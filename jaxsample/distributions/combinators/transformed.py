@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,28 +16,26 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import Condition, enforce
 from jaxsample._jax.failure import all_of, mark_failed
 from jaxsample._jax.staging import Staged, example, stage
-from jaxsample._jax.types import Numeric, Shape, Tails
+from jaxsample._jax.types import Flags, Numeric, PyTree, Shape, Tails
 from jaxsample._numerics.elementary import sided
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.gauss import gauss_legendre, weighted_sum
+from jaxsample._quadrature.expectation import frozen_median, moment
 from jaxsample._quadrature.integral import Integral, Integrand
-from jaxsample.distributions.base.builtin import evaluate
-from jaxsample.distributions.base.distribution import Distribution, as_distribution
-from jaxsample.distributions.base.expect import median_of, moment_about
-from jaxsample.distributions.base.law import Traits, law_of, traits_of
-from jaxsample.distributions.base.seal import is_sealed
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin, Distribution, Traits, adapt, as_distribution
+from jaxsample.distributions.base.canary import require_untrained
+from jaxsample.distributions.base.distribution import require_univariate
 from jaxsample.distributions.combinators.parts import (
     atoms_under_map,
     edges_under_map,
     preimage_at_atoms,
 )
 
-_PROBES = 16  # points at which the two maps are checked against each other
-_LEVELLED = 1 / 16  # a map that changes by less of its value loses four bits to subtraction
+_PROBES = 16  # The two maps are checked against each other at this many points.
+_LEVELLED = 1 / 16  # A map that changes by less of its value loses four bits to subtraction.
 
 
-class Transformed(Univariate):
+class Transformed(Builtin):
     """The distribution of forward(X), with density f(inverse(y)) |det Jacobian of inverse at y|.
 
     `forward` and `inverse` take one point, may close over traced values, and must undo each other
@@ -60,8 +57,7 @@ class Transformed(Univariate):
     dist: Distribution
     _forward: Staged
     _backward: Staged
-    _direction: Array  # 1 if the map rises, -1 if it falls, 0 if the inverse is wrong
-    _seal: Array | None
+    _direction: Array  # It is 1 if the map rises, -1 if it falls, and 0 if the inverse is wrong.
 
     def __init__(
         self,
@@ -69,7 +65,7 @@ class Transformed(Univariate):
         forward: Callable[[Array], Array],
         inverse: Callable[[Array], Array],
     ) -> None:
-        if traits_of(as_distribution("dist", dist)).is_discrete:
+        if adapt(as_distribution("dist", dist))._traits().is_discrete:
             raise TypeError(
                 "Transformed: dist must be continuous, since point masses have no Jacobian. "
                 "Use Affine, or Categorical with values."
@@ -88,16 +84,25 @@ class Transformed(Univariate):
                 f"size, but forward maps shape {point.shape} to {image.shape}, and inverse maps "
                 f"that to {self._backward.result.shape}. For a batch of maps use jax.vmap."
             )
-        direction, miss = _inspect(dist, self._forward, self._backward)
+        direction, miss = _inspect(self._base, self._forward, self._backward)
         message = (
             "inverse must undo forward on the support of dist, but inverse(forward(x)) misses x by "
             "{miss:.3g} times the spread of dist. Is forward one-to-one there?"
         )
         enforce("Transformed", [Condition(on_host(direction) != 0, message, {"miss": miss})])
         self._direction = direction
-        # The two maps' constants only agree as they were traced.
+        # The constants of the two maps must not be trained apart, or one would not undo the other.
         has_constants = self._forward.closure or self._backward.closure
-        self._seal = on_device(np.ones((), np.float32), dist.batch_shape) if has_constants else None
+        self._canary = (
+            on_device(np.ones((), np.float32), dist.batch_shape) if has_constants else None
+        )
+
+    @property
+    def _base(self) -> Builtin:
+        return adapt(self.dist)
+
+    def _parts(self) -> list[Builtin]:
+        return [self._base]
 
     @property
     def batch_shape(self) -> Shape:
@@ -109,11 +114,11 @@ class Transformed(Univariate):
 
     def _traits(self) -> Traits:
         dtype = self.dist.dtype if self.dist.dtype.itemsize < 4 else self._forward.result.dtype
-        return traits_of(self.dist)._replace(float_dtype=dtype, is_tabulated=False)
+        return self._base._traits()._replace(float_dtype=dtype, is_tabulated=False)
 
-    def _valid(self) -> Any:
-        is_whole = self._seal is None or is_sealed(self._seal)
-        return all_of([self._direction != 0, is_whole, law_of(self.dist).is_valid()])
+    def _valid(self) -> Flags:
+        is_untrained = self._canary is None or require_untrained(self._canary)
+        return all_of([self._direction != 0, is_untrained, self._base._call_valid()])
 
     @property
     def _is_rising(self) -> Array:
@@ -133,7 +138,7 @@ class Transformed(Univariate):
     def _end(self, x: Array, limit: Array) -> Array:
         """The image of an end of the support, which may be infinite or only a limit."""
         fixed, at = lax.stop_gradient((self, x))
-        inner = law_of(fixed.dist).inner_point()
+        inner = fixed._base._call_inner_point()
         nearly = jnp.where(
             jnp.isinf(at), jnp.sign(at) * 1e18, at + (inner - at) * jnp.finfo(x.dtype).eps
         )
@@ -147,83 +152,74 @@ class Transformed(Univariate):
         return jnp.where(is_smooth, self._image(jnp.where(is_smooth, probe, inner)), value)
 
     def _inner_point(self) -> Array:
-        return self._image(law_of(self.dist).inner_point())
+        return self._image(self._base._call_inner_point())
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return self._image(law_of(self.dist).draw(key, shape))
+        return self._image(self._base._call_sample(key, shape))
 
-    def log_prob(self, x: Numeric) -> Array:
-        if self.event_shape == self.dist.event_shape == ():
-            return super().log_prob(x)
-        point = law_of(self).as_point(x)
-        return evaluate(self, point, Transformed._vector_log_prob, len(self.event_shape))
-
-    def _vector_log_prob(self, x: Array) -> Array:
-        # A point outside the image comes back as another, or as NaN.
-        fixed, y, axes = *lax.stop_gradient((self, x)), tuple(range(-len(self.event_shape), 0))
-        is_inside = abs(fixed._image(fixed._preimage(y)) - y).max(axes) <= 1e-3 * (
-            1e-3 + abs(y).max(axes)
-        )
-        return mark_failed(
-            jnp.where(is_inside, self._log_prob(x), -jnp.inf), ~jnp.isnan(x).any(axes)
-        )
+    def _scores_every_point(self) -> bool:
+        return bool(self.event_shape or self.dist.event_shape)
 
     def _log_prob(self, x: Array) -> Array:
         preimage, log_volume = _with_log_volume(self._backward, x, len(self.event_shape))
-        log_prob = self.dist.log_prob(preimage_at_atoms(self.dist, self._atoms(), x, preimage))
-        return jnp.where(log_prob > -jnp.inf, log_prob + log_volume, -jnp.inf)
+        log_prob = self.dist.log_prob(preimage_at_atoms(self._base, self._atoms(), x, preimage))
+        log_prob = jnp.where(log_prob > -jnp.inf, log_prob + log_volume, -jnp.inf)
+        if not self._scores_every_point():
+            return log_prob
+        # A vector has no known support. A point outside the image comes back as another, or NaN.
+        fixed, y = lax.stop_gradient((self, x))
+        axes = tuple(range(-len(self.event_shape), 0))
+        miss = abs(fixed._image(fixed._preimage(y)) - y).max(axes)
+        is_inside = miss <= 1e-3 * (1e-3 + abs(y).max(axes))
+        return mark_failed(jnp.where(is_inside, log_prob, -jnp.inf), ~jnp.isnan(x).any(axes))
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        x, log_prob = law_of(self.dist).draw_and_score(key, shape)
+        x, log_prob = self._base._call_sample_and_log_prob(key, shape)
         y, log_volume = _with_log_volume(self._forward, x, len(self.dist.event_shape))
         return y, log_prob - log_volume
 
     def _moment(self, order: int) -> Array:
-        self._univariate("mean or variance")
-        median = median_of(self.dist)
+        base = require_univariate(self, "mean" if order == 1 else "variance")._base
+        dtype = working_dtype(base._traits().float_dtype)
+        median = frozen_median(base._call_inverse, base.batch_shape, dtype)
         rise = Partial(_rise, self._forward, median)
-        return moment_about(self._image(median), law_of(self.dist), rise, order)
-
-    def _mean(self) -> Array:
-        return self._moment(1)
-
-    def _variance(self) -> Array:
-        return self._moment(2)
+        return moment(
+            base._call_expect, self._image(median), order, dtype, base._call_valid(), rise
+        )
 
     def _entropy(self) -> Array:
-        self._univariate("entropy")
-        stretch = law_of(self.dist).expect(Partial(_log_stretch, self._forward), is_smooth=False)
-        return law_of(self.dist).entropy() + stretch.in_nats()
+        require_univariate(self, "entropy")
+        stretch = self._base._call_expect(Partial(_log_stretch, self._forward), is_smooth=False)
+        return self._base.entropy() + stretch.in_nats()
 
     def _expect(self, fn: Integrand, is_smooth: bool) -> Integral:
-        return law_of(self.dist).expect(Partial(_after_map, self._forward, fn), is_smooth)
+        return self._base._call_expect(Partial(_after_map, self._forward, fn), is_smooth)
 
     def _from_uniform(self, u: Array) -> Array:
         points = u.shape[: u.ndim - len(self.event_shape)]
-        return self._image(
-            law_of(self.dist).from_uniform(u.reshape(points + self.dist.event_shape))
-        )
+        return self._image(self._base.from_uniform(u.reshape(points + self.dist.event_shape)))
 
     def _atoms(self) -> Array:
-        return atoms_under_map(self.dist, self._image, self.batch_shape)
+        return atoms_under_map(self._base, self._image, self.batch_shape)
 
     def _landmarks(self) -> list[Array]:
-        return [self._image(law_of(self.dist).landmarks())]
+        return [self._image(self._base._call_landmarks())]
 
     def _edges(self) -> list[Array]:
-        return edges_under_map(self.dist, self._forward) if self.event_shape else super()._edges()
+        return edges_under_map(self._base, self._forward) if self.event_shape else super()._edges()
 
     def _threshold(self, y: Array) -> Array:
-        return preimage_at_atoms(self.dist, self._atoms(), y, self._preimage(y), self._is_rising)
+        """The x with P(Y <= y) equal to cdf(x), or to sf(x) under a falling map."""
+        return preimage_at_atoms(self._base, self._atoms(), y, self._preimage(y), self._is_rising)
 
     def _tails(self, x: Array) -> Tails:
-        return sided(self._is_rising, *law_of(self.dist).tails(self._threshold(x)))
+        return sided(self._is_rising, *self._base._call_tails(self._threshold(x)))
 
     def _log_tails(self, x: Array) -> Tails:
-        return sided(self._is_rising, *law_of(self.dist).log_tails(self._threshold(x)))
+        return sided(self._is_rising, *self._base._call_log_tails(self._threshold(x)))
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        return self._image(law_of(self.dist).invert(*sided(self._is_rising, u, v)))
+        return self._image(self._base._call_inverse(*sided(self._is_rising, u, v)))
 
 
 def _with_log_volume(function: Staged, x: Array, event_rank: int) -> tuple[Array, Array]:
@@ -266,7 +262,7 @@ def _after_map(forward: Staged, fn: Integrand, x: Array) -> Array:
 
 
 def _stage_map(
-    name: str, function: Callable[[Array], Numeric], point: Any, alongside: Any
+    name: str, function: Callable[[Array], Numeric], point: jax.ShapeDtypeStruct, alongside: PyTree
 ) -> Staged:
     def as_floats(x: Array) -> Array:
         y = jnp.asarray(function(x))
@@ -278,32 +274,35 @@ def _stage_map(
 
 
 @compiled()
-def _inspect(dist: Distribution, forward: Staged, backward: Staged) -> tuple[Array, Array]:
+def _inspect(dist: Builtin, forward: Staged, backward: Staged) -> tuple[Array, Array]:
     """The `_direction`, and how far typical points are from coming back to themselves."""
     dist, forward, backward = lax.stop_gradient((dist, forward, backward))
-    dtype, rank, shape = backward.result.dtype, len(dist.event_shape), (_PROBES, *dist.batch_shape)
+    dtype = backward.result.dtype
+    rank = len(dist.event_shape)
+    shape = (_PROBES, *dist.batch_shape)
+    x_axes = tuple(range(-rank, 0))
+    y_axes = tuple(range(-forward.result.ndim, 0))
     if rank:
-        x = law_of(dist).draw(jax.random.key(0, impl="threefry2x32"), shape).astype(dtype)
+        x = dist._call_sample(jax.random.key(0, impl="threefry2x32"), shape).astype(dtype)
     else:
         u = (lax.broadcasted_iota(dtype, shape, 0) + 0.5) / _PROBES
-        x = law_of(dist).invert(u, 1 - u).astype(dtype)
+        x = dist._call_inverse(u, 1 - u).astype(dtype)
     y = forward.over(x, rank)
     # The inverse magnifies the rounding of y, most of all where the map levels off.
-    returned, blur = push_forward(backward, y, spacing(y), forward.result.ndim)
+    returned, rounding = push_forward(backward, y, spacing(y), forward.result.ndim)
     # A map that saturates cannot bring a point back.
-    axes = tuple(range(-forward.result.ndim, 0))
-    is_saturated = jnp.isinf(y).any(axes) | jnp.isinf(returned).any(tuple(range(-rank, 0)))
-    # So does one that is too flat for y to tell the two points apart.
+    is_saturated = jnp.isinf(y).any(y_axes) | jnp.isinf(returned).any(x_axes)
+    # Nor can one that is too flat for y to tell the two points apart.
     change = abs(push_forward(with_exact_slopes(forward), x, returned - x, rank)[1])
-    is_saturated |= ((change > 0) & (change < 64 * spacing(y))).any(axes)
+    is_saturated |= ((change > 0) & (change < 64 * spacing(y))).any(y_axes)
     spread = x.max(0, keepdims=True) - x.min(0, keepdims=True) + 1e3 * jnp.finfo(dtype).eps * abs(x)
-    miss = (jnp.maximum(abs(returned - x) - 4 * jnp.nan_to_num(abs(blur)), 0) / spread).max(
-        tuple(range(-rank, 0))
+    miss = (jnp.maximum(abs(returned - x) - 4 * jnp.nan_to_num(abs(rounding)), 0) / spread).max(
+        x_axes
     )
-    miss = jnp.where(is_saturated | (returned == x).all(tuple(range(-rank, 0))), 0, miss)
+    miss = jnp.where(is_saturated | (returned == x).all(x_axes), 0, miss)
     is_rising = jnp.ones(dist.batch_shape, bool)
-    if y.shape == shape:  # the slope settles it where rounding makes the images equal
-        is_rising = jnp.where(y[-1] == y[0], ~(blur[0] < 0), y[-1] > y[0])
+    if y.shape == shape:  # The slope decides where rounding makes the images equal.
+        is_rising = jnp.where(y[-1] == y[0], ~(rounding[0] < 0), y[-1] > y[0])
     # The upper quartile forgives a few points that rounding has spoilt.
     miss = jnp.sort(miss, 0)[3 * _PROBES // 4]
     return jnp.where(miss < 0.01, jnp.where(is_rising, 1, -1), 0).astype(np.float32), miss

@@ -23,8 +23,7 @@ from jaxsample._numerics.lookups import count_leading, lookup
 from jaxsample._numerics.peak_search import geometric_grid, knots_of
 from jaxsample._numerics.roots import find_root
 from jaxsample._tables.univariate.on_interval import OnInterval
-from jaxsample.distributions.base.law import Traits
-from jaxsample.distributions.base.numerical import solve_tails
+from jaxsample.distributions.base import Traits
 from jaxsample.distributions.custom.measured import Measured
 
 _GRID = 256  # brackets for the search, at levels that reach 3e-7 from either end
@@ -101,7 +100,12 @@ class Inverted(Measured):
     def _traits(self) -> Traits:
         floor = float(jnp.finfo(working_dtype(self.low.dtype)).epsneg)
         return Traits(
-            self.low.dtype, has_atoms=True, sf_floor=floor, is_tabulated=True, is_closed_form=False
+            self.low.dtype,
+            has_atoms=True,
+            sf_floor=floor,
+            is_tabulated=True,
+            is_closed_form=False,
+            may_have_gaps=True,
         )
 
     def _inner_point(self) -> Array:
@@ -130,14 +134,11 @@ class Inverted(Measured):
             lookup(table, index + i) for table in (self._grid, self._levels) for i in (0, 1)
         )
         guess = left + (right - left) * (u - below) / (above - below)
-        x = solve_tails(self, u, v, lookup(self._grid, jnp.maximum(index - 1, 0)), right, guess)
+        x = self._solve_tails(u, v, lookup(self._grid, jnp.maximum(index - 1, 0)), right, guess)
         return jnp.where(x == self.low, self.low, x)
 
     def _landmarks(self) -> list[Array]:
         return [jnp.moveaxis(self._grid[..., 8:-8], -1, 0)]
-
-    def _crossing_guards(self) -> list[Array]:
-        return self._guard_crossings()
 
 
 @compiled("tolerance")

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsample._autodiff.implicit import frozen
 from jaxsample._autodiff.rounding import cdf_error, with_rounding
@@ -14,14 +15,19 @@ from jaxsample._jax.arguments import as_array, as_count, as_tolerance, default_t
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, is_traced
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.stepwise import step, stepwise
-from jaxsample._jax.types import Numeric
+from jaxsample._jax.types import Numeric, Shape, Tails
+from jaxsample._numerics.elementary import clip
+from jaxsample._quadrature.underflow import log_tails_past_underflow
+from jaxsample._samplers.uniforms import Uniforms
 from jaxsample._tables.univariate.audit import USELESS, Findings
 from jaxsample._tables.univariate.build import MAX_TABLE_SIZE, tabulate
 from jaxsample._tables.univariate.derivatives import guards
 from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample._tables.univariate.table import DensityTable
+from jaxsample.distributions.base import TableGuards, Traits
+from jaxsample.distributions.base.support import clip_to_support, log_prob_anywhere
+from jaxsample.distributions.custom.measured import Measured
 from jaxsample.distributions.custom.sliced import from_vector_density
-from jaxsample.distributions.custom.tabulated import Tabulated
 
 _LEAST_CELLS = 102
 
@@ -58,6 +64,11 @@ DENSITY_FAILURES = {
         "mark spikes and poles in breakpoints."
     ),
 }
+_UNSETTLED = (
+    "from_density: this moment depends on the tail beyond the table, which does not reach a power "
+    "law before the floats or the formula give out. Write the formula in logs throughout, use "
+    "64-bit mode, or restrict the range with low and high."
+)
 
 
 def from_density(
@@ -127,6 +138,76 @@ def from_density(
     return dist._warn_if_coarse("from_density")
 
 
+class Tabulated(Measured):
+    """What `from_density` returns."""
+
+    _tolerance: Array
+    _table: DensityTable  # of x / unit
+    _unit: Array
+    _gap_guard: Array  # `TableGuards` explains these two.
+    _jump_guard: Array
+
+    def _traits(self) -> Traits:
+        return Traits(self.low.dtype, is_tabulated=True, is_closed_form=False, may_have_gaps=True)
+
+    def _in_units(self, x: Array) -> Array:
+        largest = float(jnp.finfo(x.dtype).max)
+        return clip(x / self._unit, -largest, largest)
+
+    def _inner_point(self) -> Array:
+        heaviest = jnp.argmax(self._table.cells.log_mass, -1)
+        middle = jnp.full(heaviest.shape, 0.5, self._unit.dtype)
+        return self._unit * self._table.cell(heaviest).frame.position(middle)
+
+    def _log_prob(self, x: Array) -> Array:
+        return self._table.log_prob(self._in_units(x)) - jnp.log(self._unit)
+
+    def _tails(self, x: Array) -> Tails:
+        return self._table.tails(self._in_units(x))
+
+    def _log_tails(self, x: Array) -> Tails:
+        landmarks = self.low, self._inner_point(), self.high
+        return log_tails_past_underflow(
+            partial(log_prob_anywhere, self), x, self._tails(x), landmarks
+        )
+
+    def _inverse(self, u: Array, v: Array) -> Array:
+        return self._unit * self._table.inverse(u, v)[0]
+
+    def _mean_in_units(self) -> tuple[Array, Array]:
+        centre = lax.stop_gradient(self._inner_point() / self._unit)
+        offset, doubt = self._table.moment(centre, 1)
+        return centre + offset, doubt
+
+    def _mean(self) -> Array:
+        mean, doubt = self._mean_in_units()
+        return self._settled(self._unit * mean, doubt, _UNSETTLED)
+
+    def _variance(self) -> Array:
+        mean, of_mean = self._mean_in_units()
+        variance, doubt = self._table.moment(jnp.where(jnp.isfinite(mean), mean, 0), 2)
+        # If even the mean has yet to peak, nothing shows that the variance overflows.
+        doubt = jnp.where(of_mean == jnp.inf, of_mean, doubt)
+        variance = jnp.maximum(variance * self._unit, 0) * self._unit
+        return self._settled(jnp.where(jnp.isfinite(mean), variance, abs(mean)), doubt, _UNSETTLED)
+
+    def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
+        x, log_prob = self._table.inverse(*Uniforms.of_shape(key, shape).tails(self._unit.dtype))
+        return clip_to_support(self, self._unit * x), log_prob - jnp.log(self._unit)
+
+    def _entropy(self) -> Array:
+        return self._table.entropy() + jnp.log(self._unit)
+
+    def _landmarks(self) -> list[Array]:
+        return [lax.stop_gradient(self._unit * jnp.moveaxis(self._table.edges, -1, 0))]
+
+    def _draw_guards(self) -> list[Array]:
+        return [self._gap_guard]
+
+    def _table_guards(self) -> list[TableGuards]:
+        return [TableGuards(self._gap_guard, self._jump_guard)]
+
+
 @stepwise("tolerance", "size")
 def build_table(given: OnInterval, tolerance: float, size: int | None) -> tuple[Tabulated, Report]:
     """The distribution, and the report for `DENSITY_FAILURES`."""
@@ -139,7 +220,7 @@ def build_table(given: OnInterval, tolerance: float, size: int | None) -> tuple[
     )
     if is_traced(given):
         crossing, sliding = guards(tabulation, table)
-        dist = dist._replace(_crossing=crossing, _sliding=sliding)
+        dist = dist._replace(_gap_guard=crossing, _jump_guard=sliding)
     return dist, report
 
 
@@ -189,8 +270,8 @@ def _assemble(
         _tolerance=tolerance,
         _table=table,
         _unit=unit,
-        _crossing=jnp.zeros((), np.float32),
-        _sliding=jnp.zeros((), np.float32),
+        _gap_guard=jnp.zeros((), np.float32),
+        _jump_guard=jnp.zeros((), np.float32),
     )
     return dist, report
 

@@ -10,14 +10,13 @@ from jax import Array, lax
 
 from jaxsample._autodiff.gaps import CROSSING
 from jaxsample._autodiff.implicit import with_derivative_of
-from jaxsample._autodiff.refusal import with_guards
 from jaxsample._jax.arguments import as_floats, check_apart, on_device, on_host, unwrapped
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, Condition, enforce
-from jaxsample._jax.failure import all_of, is_traced, mark_failed
+from jaxsample._jax.failure import all_of, mark_failed
 from jaxsample._jax.loops import unfused
 from jaxsample._jax.settings import promoting
-from jaxsample._jax.types import Numeric, Shape, Tails
+from jaxsample._jax.types import Flags, Numeric, Shape, Tails
 from jaxsample._numerics.elementary import (
     complementary,
     open_cube,
@@ -34,11 +33,7 @@ from jaxsample._samplers.uniforms import child_key, independent_uniforms
 from jaxsample._samplers.weighted import draw_weighted
 from jaxsample._tables.grid import GridTable, within_piece
 from jaxsample._tables.rosenblatt import moving_point, nothing_crosses
-from jaxsample.distributions.base.blind_spots import batch_guard
-from jaxsample.distributions.base.builtin import Builtin, BuiltinLaw
-from jaxsample.distributions.base.law import Law, Traits, law_of
-from jaxsample.distributions.base.numerical import moving_at_tails
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin, Traits
 
 MAX_AXES = 4
 # Beyond this many nodes a float32 cdf would round away the smaller pieces.
@@ -143,9 +138,9 @@ class _OnGrid(Builtin):
         return self.axes[0].shape[:-1]
 
     def _traits(self) -> Traits:
-        return Traits(self.values.dtype, is_closed_form=False)
+        return Traits(self.values.dtype, is_closed_form=False, may_have_gaps=True)
 
-    def _valid(self) -> Any:
+    def _valid(self) -> Flags:
         values = lax.collapse(self.values, len(self.batch_shape))
         flags = [POSITIVE.contains(jnp.diff(axis)).all(-1) for axis in self.axes]
         return all_of([*flags, NON_NEGATIVE.contains(values).all(-1), values.max(-1) > 0])
@@ -170,8 +165,8 @@ class Grid(_OnGrid):
     def event_shape(self) -> Shape:
         return (len(self.axes),)
 
-    def _as_law(self) -> Law:
-        return _GridLaw(self)
+    def _draw_guards(self) -> list[Array]:
+        return [self._guard(_nothing_crosses, CROSSING)]
 
     def _bounds(self) -> tuple[Array, Array]:
         low, high = (jnp.stack([axis[..., end] for axis in self.axes], -1) for end in (0, -1))
@@ -211,22 +206,15 @@ def _moving_draws(parameters: tuple[Grid, Array]) -> Array:
     return jnp.stack(moving_point(grid._table(), list(jnp.moveaxis(x, -1, 0))), -1)
 
 
-class _GridLaw(BuiltinLaw):
-    def guarded(self, draws: Array) -> Array:
-        if not is_traced(self.dist):
-            return draws
-        return with_guards(draws, [batch_guard(_nothing_crosses, self.dist, CROSSING)], 1)
-
-
 @compiled("moving")
 def _nothing_crosses(grid: Grid, moving: tuple[int, ...]) -> Array:
     if grid.batch_shape:
         return jax.vmap(partial(_nothing_crosses, moving=moving))(grid)
-    grid = law_of(grid).aligned(0, grid.dtype)
+    grid = grid._aligned(0, grid.dtype)
     return nothing_crosses(grid._table(), Grid._table, grid, moving, len(grid.axes), grid.dtype)
 
 
-class Curve(_OnGrid, Univariate):
+class Curve(_OnGrid):
     """What `from_grid` returns for one axis."""
 
     def _pieces(self) -> tuple[Array, Array, Array]:
@@ -281,7 +269,7 @@ class Curve(_OnGrid, Univariate):
         if self.values.shape[-1] <= _MOST_NODES_TO_INVERT:
             return super()._sample(key, shape)
         (x,), (low, high) = self._from_tents(key, shape), self._support()
-        return moving_at_tails(self, x, None, (x > low) & (x < high))
+        return self._with_implicit_derivative(x, None, (x > low) & (x < high))
 
     def _mean(self) -> Array:
         return self._table().moments(0)[0]
@@ -313,6 +301,3 @@ class Curve(_OnGrid, Univariate):
             jnp.moveaxis(self.axes[0][..., :: -(-size // 512)], -1, 0),
             lookup(self.axes[0], index),
         ]
-
-    def _crossing_guards(self) -> list[Array]:
-        return self._guard_crossings()

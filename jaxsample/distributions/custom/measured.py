@@ -11,15 +11,14 @@ from jax import Array
 from jaxsample._jax.arguments import on_host
 from jaxsample._jax.failure import is_traced, mark_failed, require
 from jaxsample._jax.types import Shape
-from jaxsample.distributions.base.law import Law
-from jaxsample.distributions.base.seal import SEAL, is_sealed
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin
+from jaxsample.distributions.base.canary import require_untrained
 
 _MOST_DOUBT = 1e-4  # of a moment; a tail that is a power law to within rounding leaves less
 _NOTICEABLE = 1e-3  # an error in the CDF that a few million draws would show
 
 
-class Measured(Univariate):
+class Measured(Builtin):
     """A distribution that comes with the verdict on its own set-up. It cannot be trained."""
 
     low: Array
@@ -27,12 +26,12 @@ class Measured(Univariate):
     log_normalizer: Array
     error: Array
     ok: Array
-    _seal: Array
+    _canary: Array
 
     @classmethod
     def _built(cls, ok: Array, log_normalizer: Array, **fields: Any) -> Self:
         checked = {"ok": ok, "log_normalizer": mark_failed(log_normalizer, ok)}
-        return cls._from_fields(fields | checked | {SEAL: jnp.ones((), np.float32)})
+        return cls._from_fields(fields | checked | {"_canary": jnp.ones((), np.float32)})
 
     def _settled(self, moment: Array, doubt: Array, message: str) -> Array:
         """`moment`, which fails if too great a share of it is in `doubt`."""
@@ -56,12 +55,11 @@ class Measured(Univariate):
         return self.ok.shape
 
     def _valid(self) -> Array:
-        return self.ok & is_sealed(self._seal)
+        return self.ok & require_untrained(self._canary)
 
     def _support(self) -> tuple[Array, Array]:
         return self.low, self.high
 
-    def _as_law(self) -> Law:
-        if not is_traced(self._seal):  # so that an eager call raises
-            is_sealed(on_host(self._seal))
-        return super()._as_law()
+    def _raise_if_trained(self) -> None:
+        if not is_traced(self._canary):
+            require_untrained(on_host(self._canary))

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsample._autodiff.gaps import CROSSING
 from jaxsample._autodiff.implicit import with_derivative_of
-from jaxsample._autodiff.refusal import guard, with_guards
+from jaxsample._autodiff.refusal import guard
 from jaxsample._autodiff.switches import has_switches, switches_of
 from jaxsample._jax.arguments import (
     as_count,
@@ -25,7 +25,7 @@ from jaxsample._jax.arguments import (
 )
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import enforce, in_order
-from jaxsample._jax.failure import LOG_HINT, Report, all_of, is_traced, mark_failed
+from jaxsample._jax.failure import LOG_HINT, Report, all_of, mark_failed
 from jaxsample._jax.loops import bounded_while, unfused
 from jaxsample._jax.staging import Staged, example, stage_scalar
 from jaxsample._jax.types import Numeric, Shape
@@ -37,9 +37,8 @@ from jaxsample._samplers.weighted import draw_weighted
 from jaxsample._tables.multivariate.slicing_box import Box, Layout, Source, place_in_box
 from jaxsample._tables.multivariate.stacking import Slice
 from jaxsample._tables.rosenblatt import moving_point, nothing_crosses
-from jaxsample.distributions.base.builtin import Builtin, BuiltinLaw
-from jaxsample.distributions.base.law import Law, Traits
-from jaxsample.distributions.base.seal import SEAL, is_sealed
+from jaxsample.distributions.base import Builtin, Traits
+from jaxsample.distributions.base.canary import require_untrained
 
 _TOLERANCES = {2: 1e-4, 3: 1e-3}
 _MOST_SLICES = {2: 2**15, 3: 2**9}
@@ -126,7 +125,7 @@ def _build(given: Box, is_valid: Array, layout: Layout) -> tuple["Sliced", Repor
         "_logs": logs,
         "_alias": AliasTable.of(jnp.where(ok, masses, 1)) if masses.size <= _MOST_ALIASED else None,
         "_layout": layout,
-        SEAL: jnp.ones((), np.float32),
+        "_canary": jnp.ones((), np.float32),
     }
     return Sliced._from_fields(fields), report
 
@@ -144,7 +143,7 @@ class Sliced(Builtin):
     _logs: Array
     _alias: AliasTable | None
     _layout: Layout
-    _seal: Array
+    _canary: Array
     static_fields = ("_layout",)
 
     @property
@@ -159,10 +158,13 @@ class Sliced(Builtin):
         return Traits(self.low.dtype, is_closed_form=False)
 
     def _valid(self) -> Array:
-        return self.ok & is_sealed(self._seal)
+        return self.ok & require_untrained(self._canary)
 
-    def _as_law(self) -> Law:
-        return _SlicedLaw(self)
+    def _draw_guards(self) -> list[Array]:
+        is_sound = partial(_nothing_crosses, layout=self._layout)
+        source = self._source()
+        batched = [True for _ in jax.tree.leaves(source)]  # A batch can only have left `vmap`.
+        return [guard(is_sound, source, CROSSING, self.batch_shape, batched)]
 
     def _bounds(self) -> tuple[Array, Array]:
         return self.low, self.high
@@ -247,17 +249,6 @@ def _moving_point(parameters: tuple[Sliced, Array, Array | None]) -> Array:
     dist, x, u = parameters
     levels = None if u is None else list(jnp.moveaxis(u, -1, 0))
     return jnp.stack(moving_point(dist._moving().slices, list(jnp.moveaxis(x, -1, 0)), levels), -1)
-
-
-class _SlicedLaw(BuiltinLaw):
-    def guarded(self, draws: Array) -> Array:
-        if not is_traced(self.dist):
-            return draws
-        is_sound = partial(_nothing_crosses, layout=self.dist._layout)
-        source = self.dist._source()
-        batched = [True for _ in jax.tree.leaves(source)]  # a batch can only have left `vmap`
-        zero = guard(is_sound, source, CROSSING, self.dist.batch_shape, batched)
-        return with_guards(draws, [zero], 1)
 
 
 @compiled("moving", "layout")

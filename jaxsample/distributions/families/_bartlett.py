@@ -8,7 +8,7 @@ df.
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,12 +19,12 @@ from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import POSITIVE, Condition, enforce
 from jaxsample._jax.failure import mark_failed
 from jaxsample._jax.types import Numeric, Shape
+from jaxsample._loader import Fields
 from jaxsample._numerics.cholesky import semidefinite_cholesky
 from jaxsample._numerics.elementary import exp_excess, log_ratio
 from jaxsample._samplers.gamma import GammaDraws
 from jaxsample._samplers.uniforms import Uniforms, child_key
-from jaxsample.distributions.base.builtin import Builtin
-from jaxsample.distributions.base.law import Traits
+from jaxsample.distributions.base import Builtin
 from jaxsample.special.log_gamma import (
     digamma_excess,
     log_gamma_entropy,
@@ -40,6 +40,7 @@ class ByBartlett(Builtin):
     df: Array
     _factor: Array  # of the scale; what an optimiser leaves above its diagonal is ignored
     _domains: ClassVar = {"df": POSITIVE}
+    _is_closed_form = False
 
     def __init__(self, df: Numeric, scale: Numeric) -> None:
         (df, scale), name = as_floats(df=df, scale=scale).values(), type(self).__name__
@@ -80,15 +81,12 @@ class ByBartlett(Builtin):
         """The scale matrix."""
         return gram(jnp.tril(self._factor)).astype(self.dtype)
 
-    def _packed_arguments(self) -> dict[str, Any]:
+    def _packed_arguments(self) -> Fields:
         return {"scale": self.scale}
 
     @property
     def event_shape(self) -> Shape:
         return self._factor.shape[-2:]
-
-    def _traits(self) -> Traits:
-        return super()._traits()._replace(is_closed_form=False)
 
     def _prepared(self) -> Self:
         return self._replace(_factor=jnp.tril(self._factor))

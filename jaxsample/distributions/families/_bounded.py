@@ -8,11 +8,10 @@ from jax import Array
 
 from jaxsample._jax.conditions import FINITE, Condition, in_order
 from jaxsample._jax.types import Numeric
-from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin, PointMass
 
 
-class Bounded(Univariate):
+class Bounded(Builtin):
     """A family between `low` and `high`, which may be equal."""
 
     low: Array

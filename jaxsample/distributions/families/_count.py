@@ -16,9 +16,9 @@ from jaxsample._jax.conditions import Condition, enforce
 from jaxsample._jax.settings import promoting
 from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.floats import floor_to
-from jaxsample._numerics.roots import find_root
 from jaxsample._samplers.counts import CountTerms, SplitMean
-from jaxsample.distributions.base.univariate import Discrete
+from jaxsample._samplers.numerical_inverse import bisect
+from jaxsample.distributions.base import Builtin
 from jaxsample.special.log_gamma import deviance_of_count, stirling_error_of_count
 from jaxsample.special.normal import LOG_SQRT_2PI
 from jaxsample.special.tail import Tail
@@ -40,8 +40,10 @@ def log_poisson_factor(k: Array, mean: Array, excess: Array) -> Array:
     return -deviance_of_count(k, mean * boost / k, excess, log_boost) - stirling_error_of_count(k)
 
 
-class Count(Discrete):
+class Count(Builtin):
     """A subclass gives its `_terms` and its `_tail`."""
+
+    _is_count = True
 
     def _terms(self) -> CountTerms:
         raise NotImplementedError
@@ -77,11 +79,10 @@ class Count(Discrete):
         )
         low, high = whole - jnp.minimum(below, whole) - 1, whole + jnp.minimum(above, last - whole)
 
-        def residual(k: Array) -> Array:
-            cdf, sf = fixed._tails(jnp.clip(k, 0, jnp.maximum(last - 1, 0)))
-            return jnp.where(u <= v, cdf - u, v - sf)
+        def tails(k: Array) -> Tails:
+            return fixed._tails(jnp.clip(k, 0, jnp.maximum(last - 1, 0)))
 
-        return find_root(residual, low, high)
+        return bisect(tails, u, v, low, high)
 
     def _mean(self) -> Array:
         return self._terms().moments()[0]

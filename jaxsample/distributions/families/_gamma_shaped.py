@@ -11,9 +11,7 @@ from jaxsample._jax.conditions import is_zero
 from jaxsample._jax.types import Shape, Tails
 from jaxsample._numerics.elementary import exp_excess, log_ratio, scaled_exp, times_log
 from jaxsample._samplers.gamma import GammaDraws
-from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.law import Traits
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin, PointMass
 from jaxsample.special.incomplete_gamma import (
     gamma_quantile,
     gamma_tail_of,
@@ -30,8 +28,10 @@ from jaxsample.special.log_gamma import (
 from jaxsample.special.tail import Tail
 
 
-class GammaShaped(Univariate):
+class GammaShaped(Builtin):
     """A subclass gives `_shape` and `_rate` from its own parameters."""
+
+    _is_closed_form = False
 
     @property
     def _shape(self) -> Array:
@@ -101,9 +101,6 @@ class GammaShaped(Univariate):
     def _divergence(self, other: Self) -> Array:
         means_apart = log_ratio(self._shape, other._shape) - log_ratio(self._rate, other._rate)
         return shape_divergence(self._shape, other._shape) + other._shape * exp_excess(means_apart)
-
-    def _traits(self) -> Traits:
-        return super()._traits()._replace(is_closed_form=False)
 
     def _point_mass(self) -> PointMass:
         return PointMass(is_zero(self._shape) | (self._rate == jnp.inf), 0.0)

@@ -1,17 +1,14 @@
 """Families on a half line with sf = exp(-H(x)), for a cumulative hazard H that inverts."""
 
 import math
-from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample._jax.conditions import RATE, SCALE, is_zero
-from jaxsample._jax.types import Numeric, Shape, Tails
+from jaxsample._jax.types import Real, Shape, Tails
 from jaxsample._numerics.elementary import log1mexp, log_from_tails, safe_exp
 from jaxsample._samplers.uniforms import Uniforms
-from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin
 
 
 def tails_at_log_hazard(log_hazard: Array) -> tuple[Array, Array]:
@@ -31,7 +28,7 @@ def _tails_at_hazard(hazard: Array) -> tuple[Array, Array]:
     return jnp.where(hazard < 1, -jnp.expm1(-hazard), 1 - sf), sf
 
 
-class ByHazard(Univariate):
+class ByHazard(Builtin):
     """A subclass gives the cumulative hazard H and its inverse; H(X) is a standard exponential."""
 
     def _hazard(self, x: Array) -> Array:
@@ -40,7 +37,7 @@ class ByHazard(Univariate):
     def _at_hazard(self, hazard: Array) -> Array:
         raise NotImplementedError
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Real, Real]:
         return 0.0, math.inf
 
     def _tails(self, x: Array) -> Tails:
@@ -59,20 +56,3 @@ class ByHazard(Univariate):
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         u, v = Uniforms.of_shape(key, shape).tails(self.dtype)
         return self._sample(key, shape), self._log_prob_at_hazard(-log_from_tails(v, u))
-
-
-class ShapedHazard(ByHazard):
-    """A concentration, which at infinity puts all of the mass on the scale."""
-
-    concentration: Array
-    scale: Array
-    _domains: ClassVar = {"concentration": RATE, "scale": SCALE}
-
-    def __init__(self, concentration: Numeric, scale: Numeric = 1) -> None:
-        self._set_parameters(concentration=concentration, scale=scale)
-
-    def _inner_point(self) -> Array:
-        return self.scale
-
-    def _point_mass(self) -> PointMass:
-        return PointMass(is_zero(self.scale) | (self.concentration == jnp.inf), self.scale)

@@ -9,11 +9,10 @@ from jaxsample._jax.conditions import FINITE, SCALE, is_zero
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import log_ratio, quotient, safe_log
 from jaxsample._samplers.uniforms import Uniforms
-from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin, PointMass
 
 
-class LocationScale(Univariate):
+class LocationScale(Builtin):
     """X = loc + scale Z. A subclass gives the `_standard_` formulas and constants of Z."""
 
     loc: Array

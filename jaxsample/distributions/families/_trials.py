@@ -7,14 +7,15 @@ from jax import Array
 
 from jaxsample._jax.conditions import PROBABILITY
 from jaxsample._jax.types import Numeric
-from jaxsample.distributions.base.univariate import Discrete
+from jaxsample.distributions.base import Builtin
 
 
-class ByChance(Discrete):
+class ByChance(Builtin):
     """A family with the one parameter `p`."""
 
     p: Array
     _domains: ClassVar = {"p": PROBABILITY}
+    _is_count = True
 
     def __init__(self, p: Numeric) -> None:
         self._set_parameters(p=p)

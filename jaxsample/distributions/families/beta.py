@@ -12,9 +12,8 @@ from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import log_ratio, times_log
 from jaxsample._samplers.gamma import GammaDraws
 from jaxsample._samplers.uniforms import child_key
-from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.law import Traits
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin, PointMass
+from jaxsample.distributions.base.support import away_from_limit
 from jaxsample.special.incomplete_beta import (
     Proportion,
     beta_quantile,
@@ -47,7 +46,7 @@ def _moving_share(parameters: tuple[GammaDraws, Array, GammaDraws, Array]) -> Ar
     return moving_proportion(_logit(*lax.stop_gradient(parameters)), a, b)
 
 
-class Beta(Univariate):
+class Beta(Builtin):
     """The beta distribution: density proportional to x^(a - 1) (1 - x)^(b - 1) on [0, 1].
 
     A draw is G_a / (G_a + G_b) for two gamma draws, exact for any parameters. It carries the
@@ -66,6 +65,7 @@ class Beta(Univariate):
     a: Array
     b: Array
     _domains: ClassVar = {"a": SCALE, "b": SCALE}
+    _is_closed_form = False
 
     def __init__(self, a: Numeric, b: Numeric) -> None:
         self._set_parameters(a=a, b=b)
@@ -109,25 +109,25 @@ class Beta(Univariate):
         return self._share_of(*self._gammas(key, shape))
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        (first, second), spread = self._gammas(key, shape), self._extension().spread_out()
+        (first, second), spread = self._gammas(key, shape), away_from_limit(self)
         a, b = spread.a, spread.b
         logit = _logit(*lax.stop_gradient((first, a, second, b)))
         point = Proportion.at_logit(moving_with(beta_tail_at, logit, (a, b)))
-        parts, log_x = spread._parts(), jnp.stack([point.log_x, point.log_y], -1)
+        parts, log_x = spread._concentrations(), jnp.stack([point.log_x, point.log_y], -1)
         mean = Proportion.at_logit(log_ratio(a, b))
         log_prob = simplex_log_prob(parts, log_x, log_x - jnp.stack([mean.log_x, mean.log_y], -1))
         return self._share_of(first, second), jnp.where(
             self._point_mass().is_reached, jnp.inf, log_prob
         )
 
-    def _parts(self) -> Array:
+    def _concentrations(self) -> Array:
         return jnp.stack([self.a, self.b], -1)
 
     def _entropy(self) -> Array:
-        return simplex_entropy(self._parts())
+        return simplex_entropy(self._concentrations())
 
     def _divergence(self, other: Self) -> Array:
-        return simplex_divergence(self._parts(), other._parts())
+        return simplex_divergence(self._concentrations(), other._concentrations())
 
     def _share_of(self, first: GammaDraws, second: GammaDraws) -> Array:
         a, b = lax.stop_gradient((self.a, self.b))
@@ -153,9 +153,6 @@ class Beta(Univariate):
     def _variance(self) -> Array:
         n = self.a + self.b
         return jnp.minimum(self.a / n, 1) * jnp.minimum(self.b / n, 1) / (n + 1)
-
-    def _traits(self) -> Traits:
-        return super()._traits()._replace(is_closed_form=False)
 
     def _point_mass(self) -> PointMass:
         return PointMass(is_zero(self.a) | is_zero(self.b), is_zero(self.b).astype(self.b.dtype))

@@ -10,10 +10,10 @@ from jaxsample._jax.conditions import POSITIVE
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import log_from_tails, times_log
 from jaxsample._samplers.uniforms import Uniforms
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin
 
 
-class BetaShiftedExponential(Univariate):
+class BetaShiftedExponential(Builtin):
     """A power of x below 1 and an exponential tail above: the classical envelope for Gamma(theta).
 
     If `continuous`, the density is c theta x^(theta - 1), then (1 - c) exp(1 - x), with

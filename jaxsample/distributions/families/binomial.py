@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import PROBABILITY
 from jaxsample._jax.failure import is_traced
-from jaxsample._jax.types import Numeric, Shape
+from jaxsample._jax.types import Flags, Numeric, Shape
 from jaxsample._jax.whole import Whole, packed, unpacked
+from jaxsample._loader import Fields
 from jaxsample._numerics.elementary import leading_bits, safe_log
 from jaxsample._samplers.counts import SplitMean, draw_counts
 from jaxsample.distributions.families._count import (
@@ -108,13 +109,13 @@ class Binomial(Count):
         """The number of trials."""
         return unpacked(self._n)
 
-    def _valid(self) -> Any:
+    def _valid(self) -> Flags:
         return super()._valid() & (self.n >= 0)
 
     def _support(self) -> tuple[Array, Array]:
         return jnp.zeros_like(self.n), self.n
 
-    def _packed_arguments(self) -> dict[str, Any]:
+    def _packed_arguments(self) -> Fields:
         return {"n": self.n}
 
     def _terms(self) -> BinomialTerms:

@@ -1,6 +1,6 @@
 """The categorical distribution."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -18,19 +18,19 @@ from jaxsample._jax.arguments import (
 )
 from jaxsample._jax.conditions import FINITE, Condition, enforce
 from jaxsample._jax.failure import all_of
-from jaxsample._jax.types import Numeric, Shape, Tails
+from jaxsample._jax.types import Flags, Numeric, PyTree, Shape, Tails
 from jaxsample._jax.whole import Whole, dtype_of, packed, unpacked
+from jaxsample._loader import Fields
 from jaxsample._numerics.elementary import safe_log, weighted_log_ratio
 from jaxsample._numerics.lookups import count_leading, locate_tails, lookup, running_shares
 from jaxsample._numerics.reductions import weighted_moments
 from jaxsample._quadrature.integral import Integral, Integrand
 from jaxsample._samplers.masses import Masses, checked_table, table_conditions
 from jaxsample._samplers.weighted import draw_weighted
-from jaxsample.distributions.base.law import Traits
-from jaxsample.distributions.base.univariate import Discrete
+from jaxsample.distributions.base import Builtin, Traits
 
 
-class Categorical(Discrete):
+class Categorical(Builtin):
     """Class i with probability weights[i] / sum(weights), or softmax(logits)[i].
 
     Draws are the class numbers, or `values[i]` if given; values may be unordered and may repeat.
@@ -94,7 +94,7 @@ class Categorical(Discrete):
             table, values = on_device((table, packed(values)), shape)
         self._table, self._values, self._is_log = on_device(table), values, weights is None
 
-    def _packed_arguments(self) -> dict[str, Any]:
+    def _packed_arguments(self) -> Fields:
         values = {} if self._values is None else {"values": unpacked(self._values)}
         return {"logits" if self._is_log else "weights": self._table} | values
 
@@ -112,10 +112,10 @@ class Categorical(Discrete):
             dtype, is_discrete=True, has_atoms=True, is_closed_form=False, has_scattered_atoms=True
         )
 
-    def _mass_parameters(self) -> Any:
+    def _mass_parameters(self) -> PyTree:
         return self._table
 
-    def _valid(self) -> Any:
+    def _valid(self) -> Flags:
         flags = [condition.holds for condition in table_conditions("", self._table, self._is_log)]
         if isinstance(self._values, Array):
             flags.append(jnp.isfinite(self._values).all(-1))

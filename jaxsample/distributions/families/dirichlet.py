@@ -13,8 +13,8 @@ from jaxsample._jax.failure import mark_failed
 from jaxsample._jax.types import Numeric, Shape
 from jaxsample._numerics.elementary import open_cube, times_log
 from jaxsample._samplers.gamma import GammaDraws
-from jaxsample.distributions.base.builtin import Builtin
-from jaxsample.distributions.base.law import law_of
+from jaxsample.distributions.base import Builtin
+from jaxsample.distributions.base.distribution import as_point
 from jaxsample.special.incomplete_gamma import (
     gamma_inverse,
     gamma_tail_at,
@@ -68,7 +68,7 @@ class Dirichlet(Builtin):
         return self.concentration.shape[-1:]
 
     def log_prob(self, x: Numeric) -> Array:
-        point = law_of(self).as_point(x)
+        point = as_point(self, x)
         if point.dtype.itemsize == 2:  # rounding to half precision moves a point off the simplex
             wide = jnp.asarray(point, jnp.float32)
             total = wide.sum(-1, keepdims=True)
@@ -79,12 +79,12 @@ class Dirichlet(Builtin):
             )
         return super().log_prob(point)
 
-    def _aligned(self, rank: int) -> Array:
+    def _concentration_at_rank(self, rank: int) -> Array:
         return lax.broadcast_to_rank(self.concentration, rank)
 
     def _log_prob(self, x: Array) -> Array:
-        is_absent = is_zero(self._aligned(x.ndim))
-        a = jnp.where(is_absent, 1, self._aligned(x.ndim))
+        is_absent = is_zero(self._concentration_at_rank(x.ndim))
+        a = jnp.where(is_absent, 1, self._concentration_at_rank(x.ndim))
         n = a.sum(-1, keepdims=True)
         is_inside = (x >= 0).all(-1) & (abs(x.sum(-1) - 1) < 1e-4)
         point = jnp.where(is_inside[..., None], x, 1 / x.shape[-1])
@@ -103,7 +103,7 @@ class Dirichlet(Builtin):
 
     def _gammas(self, key: Array, shape: Shape) -> tuple[GammaDraws, Array]:
         # The event axis goes first, since XLA does not vectorise along a short last axis.
-        a = jnp.moveaxis(self._aligned(len(shape) + 1), -1, 0)
+        a = jnp.moveaxis(self._concentration_at_rank(len(shape) + 1), -1, 0)
         return GammaDraws.of(key, a, self.event_shape + shape), a
 
     def _sample(self, key: Array, shape: Shape) -> Array:
@@ -131,7 +131,7 @@ class Dirichlet(Builtin):
         return jnp.where((is_zero(a) != is_zero(b)).any(-1), jnp.inf, divergence)
 
     def _from_uniform(self, u: Array) -> Array:
-        a = self._aligned(u.ndim)
+        a = self._concentration_at_rank(u.ndim)
         u = mark_failed(open_cube(u), (u >= 0) & (u <= 1))
         present = jnp.broadcast_to(jnp.where(is_zero(a), 1, a), u.shape)
         s = moving_with(

@@ -8,7 +8,7 @@ from jax import Array
 from jaxsample._jax.conditions import RATE
 from jaxsample._jax.types import Numeric
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient
-from jaxsample.distributions.base.extension import PointMass
+from jaxsample.distributions.base import PointMass
 from jaxsample.distributions.families._hazard import ByHazard
 
 

@@ -9,7 +9,7 @@ from jaxsample._jax.arguments import as_key, as_shape
 from jaxsample._jax.conditions import RATE, SCALE
 from jaxsample._jax.types import Numeric, Shape, ShapeLike
 from jaxsample._samplers.gamma import GammaDraws
-from jaxsample.distributions.base.builtin import draw_with
+from jaxsample.distributions.base import draw_with
 from jaxsample.distributions.families._gamma_shaped import GammaShaped
 from jaxsample.special.incomplete_gamma import gamma_unit, moving_log_draw
 

@@ -10,12 +10,11 @@ from jax.scipy.special import erf, ndtr
 from jaxsample._jax.conditions import SCALE, is_zero
 from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient
-from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin, PointMass
 from jaxsample.special.normal import LOG_SQRT_2PI, half_normal_inverse, normal_log_tails
 
 
-class HalfNormal(Univariate):
+class HalfNormal(Builtin):
     """scale |Z| for a standard normal Z: F = erf(x / (scale sqrt 2)).
 
     Draws are by inversion, and differentiate pathwise in the scale.

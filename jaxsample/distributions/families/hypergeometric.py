@@ -11,13 +11,12 @@ from jaxsample._jax.arguments import broadcast_shape, default_float, default_int
 from jaxsample._jax.conditions import Condition, enforce
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.loops import fold, only_if, repeat
-from jaxsample._jax.types import Numeric, Shape, Tails
+from jaxsample._jax.types import Flags, Numeric, Shape, Tails
 from jaxsample._jax.whole import Whole, packed, unpacked
+from jaxsample._loader import Fields
 from jaxsample._numerics.gauss import decay_rule, weighted_sum
 from jaxsample._samplers.counts import SplitMean, draw_counts
-from jaxsample.distributions.base.law import Traits
-from jaxsample.distributions.base.numerical import search_tails
-from jaxsample.distributions.base.univariate import Discrete
+from jaxsample.distributions.base import Builtin, Traits
 from jaxsample.distributions.families._count import NO_SPREAD, as_counts, log_poisson_factor
 from jaxsample.special.incomplete_gamma import quadratic_reach
 from jaxsample.special.log_gamma import stirling_error_of_count
@@ -133,7 +132,7 @@ class HypergeometricTerms(NamedTuple):
         return Tail(jnp.minimum(log_mass, 0), -side.astype(dtype), slope, slope)
 
 
-class Hypergeometric(Discrete):
+class Hypergeometric(Builtin):
     """The good items among `n` drawn without replacement: C(good, k) C(bad, n - k) / C(all, n).
 
     Draws are exact for any population that fits the integer dtype. The parameters are whole
@@ -151,6 +150,7 @@ class Hypergeometric(Discrete):
     """
 
     _counts: tuple[Whole, Whole, Whole]
+    _is_count = True
 
     def __init__(self, good: Numeric, bad: Numeric, n: Numeric) -> None:
         counts = {
@@ -177,7 +177,7 @@ class Hypergeometric(Discrete):
         """How many are drawn."""
         return unpacked(self._counts[2])
 
-    def _packed_arguments(self) -> dict[str, Any]:
+    def _packed_arguments(self) -> Fields:
         return {"good": self.good, "bad": self.bad, "n": self.n}
 
     @property
@@ -187,7 +187,7 @@ class Hypergeometric(Discrete):
     def _traits(self) -> Traits:
         return Traits(default_float(), is_discrete=True, has_atoms=True, is_closed_form=False)
 
-    def _valid(self) -> Any:
+    def _valid(self) -> Flags:
         flags = [condition.holds for condition in _fits(self.good, self.bad, self.n)]
         return all_of([*flags, self.good >= 0, self.bad >= 0, self.n >= 0])
 
@@ -225,7 +225,7 @@ class Hypergeometric(Discrete):
         return self._tail(x).logs()
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        return search_tails(self, u, v)
+        return self._search_tails(u, v)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         terms, start, sign = self._reduced()

@@ -11,9 +11,7 @@ from jaxsample._jax.conditions import POSITIVE, SCALE, is_zero
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient, safe_log, scaled_exp
 from jaxsample._samplers.gamma import GammaDraws
-from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.law import Traits
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin, PointMass, Traits
 from jaxsample.distributions.families.gamma import Gamma
 from jaxsample.special.incomplete_gamma import (
     gamma_inverse,
@@ -26,7 +24,7 @@ from jaxsample.special.log_gamma import digamma_excess, log_gamma_entropy, log_g
 from jaxsample.special.tail import Tail, usable
 
 
-class InverseGamma(Univariate):
+class InverseGamma(Builtin):
     """scale / G for G ~ Gamma(concentration): density proportional to x^(-a - 1) exp(-scale / x).
 
     Draws carry the implicit derivative in both parameters, to second order.

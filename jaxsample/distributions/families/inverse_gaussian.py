@@ -17,13 +17,11 @@ from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import clip, log1mexp, quotient, safe_log, sided
 from jaxsample._numerics.gauss import gauss_legendre, weighted_sum
 from jaxsample._samplers.uniforms import Uniforms, fraction, tails_from_words
-from jaxsample.distributions.base.law import Traits
-from jaxsample.distributions.base.numerical import moving_at_tails, solve_tails
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin
 from jaxsample.special.normal import LOG_SQRT_2PI, normal_excess, normal_inverse
 
 
-class InverseGaussian(Univariate):
+class InverseGaussian(Builtin):
     """The time at which Brownian motion with a drift first reaches a level, or Wald's law.
 
     The density is sqrt(c / (2 pi x^3)) exp(-c (x - mean)^2 / (2 mean^2 x)). A draw is one of the
@@ -43,12 +41,10 @@ class InverseGaussian(Univariate):
     mean: Array = None  # type: ignore[assignment]  # a parameter here, in place of the property
     concentration: Array
     _domains: ClassVar = {"mean": POSITIVE, "concentration": POSITIVE}
+    _is_closed_form = False
 
     def __init__(self, mean: Numeric, concentration: Numeric) -> None:
         self._set_parameters(mean=mean, concentration=concentration)
-
-    def _traits(self) -> Traits:
-        return super()._traits()._replace(is_closed_form=False)
 
     def _support(self) -> tuple[float, float]:
         return 0.0, math.inf
@@ -96,7 +92,7 @@ class InverseGaussian(Univariate):
 
     def _inverse(self, u: Array, v: Array) -> Array:
         guess = self.mean / self._roots(normal_inverse(0.5 * u, 1 - 0.5 * u))
-        return solve_tails(self, u, v, jnp.zeros_like(u), jnp.full_like(u, jnp.inf), guess)
+        return self._solve_tails(u, v, jnp.zeros_like(u), jnp.full_like(u, jnp.inf), guess)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         fixed, (normal, pick) = lax.stop_gradient(self), Uniforms.of_shape(key, shape).word_pairs()
@@ -104,7 +100,7 @@ class InverseGaussian(Univariate):
         x = jnp.where(
             fraction(*pick, self.dtype) * (1 + ratio) < 1, fixed.mean * ratio, fixed.mean / ratio
         )
-        return moving_at_tails(self, x, None, (x > 0) & (x < jnp.inf))
+        return self._with_implicit_derivative(x, None, (x > 0) & (x < jnp.inf))
 
     def _mean(self) -> Array:
         return self.mean

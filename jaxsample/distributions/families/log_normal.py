@@ -10,13 +10,12 @@ from jax.scipy.special import ndtr
 from jaxsample._jax.conditions import FINITE, SCALE, is_zero
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import quotient
-from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin, PointMass
 from jaxsample.distributions.families.normal import Normal
 from jaxsample.special.normal import LOG_SQRT_2PI, normal_inverse, normal_log_tails
 
 
-class LogNormal(Univariate):
+class LogNormal(Builtin):
     """exp(loc + scale Z) for a standard normal Z.
 
     Draws are by inversion, and differentiate pathwise in both parameters.

@@ -1,7 +1,5 @@
 """The multinomial distribution."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,15 +7,15 @@ from jax import Array, lax
 from jaxsample._jax.arguments import broadcast_shape, default_int, known_size, on_device
 from jaxsample._jax.failure import is_failed, mark_failed
 from jaxsample._jax.loops import fold
-from jaxsample._jax.types import Numeric, Shape
+from jaxsample._jax.types import Flags, Numeric, Shape
 from jaxsample._jax.whole import Whole, packed, unpacked
+from jaxsample._loader import Fields
 from jaxsample._numerics.elementary import sided
 from jaxsample._numerics.floats import floor_to
 from jaxsample._samplers.counts import draw_counts
 from jaxsample._samplers.masses import checked_table
 from jaxsample._samplers.uniforms import child_key
-from jaxsample.distributions.base.builtin import Builtin, with_batch_rank
-from jaxsample.distributions.base.law import Traits, traits_of
+from jaxsample.distributions.base import Builtin, Traits, with_batch_rank
 from jaxsample.distributions.families._count import as_counts
 from jaxsample.distributions.families.binomial import BinomialTerms
 from jaxsample.distributions.families.categorical import Categorical
@@ -61,14 +59,14 @@ class Multinomial(Builtin):
         classes = Categorical._from_fields(
             {"_table": on_device(table), "_values": None, "_is_log": weights is None}
         )
-        self._n, self._classes = on_device(packed(n), shape), with_batch_rank(classes, len(shape))  # type: ignore[assignment]
+        self._n, self._classes = on_device(packed(n), shape), with_batch_rank(classes, len(shape))
 
     @property
     def n(self) -> Array:
         """The number of trials."""
         return unpacked(self._n)
 
-    def _packed_arguments(self) -> dict[str, Any]:
+    def _packed_arguments(self) -> Fields:
         return {"n": self.n} | self._classes._packed_arguments()
 
     @property
@@ -84,9 +82,12 @@ class Multinomial(Builtin):
         return default_int()
 
     def _traits(self) -> Traits:
-        return traits_of(self._classes)
+        return self._classes._traits()
 
-    def _valid(self) -> Any:
+    def _parts(self) -> list[Builtin]:
+        return [self._classes]
+
+    def _valid(self) -> Flags:
         return super()._valid() & (self.n >= 0)
 
     def _mean(self) -> Array:

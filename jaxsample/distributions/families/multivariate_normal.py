@@ -1,7 +1,7 @@
 """The multivariate normal distribution."""
 
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,12 +10,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device, on_host
 from jaxsample._jax.conditions import FINITE, Condition, enforce, in_domain
 from jaxsample._jax.failure import all_of, mark_failed
-from jaxsample._jax.types import Numeric, Shape
+from jaxsample._jax.types import Flags, Numeric, Shape
+from jaxsample._loader import Fields
 from jaxsample._numerics.cholesky import semidefinite_cholesky
 from jaxsample._numerics.elementary import exp_excess, log_ratio, open_cube, safe_log
 from jaxsample._samplers.uniforms import Uniforms
-from jaxsample.distributions.base.builtin import Builtin
-from jaxsample.distributions.base.law import Traits
+from jaxsample.distributions.base import Builtin, Traits
 from jaxsample.special.normal import LOG_SQRT_2PI, normal_inverse
 
 
@@ -85,7 +85,7 @@ class MultivariateNormal(Builtin):
             self.dtype
         )
 
-    def _packed_arguments(self) -> dict[str, Any]:
+    def _packed_arguments(self) -> Fields:
         return {"covariance": self.covariance}
 
     @property
@@ -102,7 +102,7 @@ class MultivariateNormal(Builtin):
     def _prepared(self) -> Self:
         return self._replace(_factor=jnp.tril(self._factor))
 
-    def _valid(self) -> Any:
+    def _valid(self) -> Flags:
         return all_of([jnp.isfinite(self.loc).all(-1), jnp.isfinite(self._diagonal).all(-1)])
 
     @property

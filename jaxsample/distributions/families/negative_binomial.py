@@ -8,27 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._jax.arguments import as_floats, broadcast_shape, known_size, on_device
+from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, RATE, Condition, Domain, in_domain
 from jaxsample._jax.loops import either
 from jaxsample._jax.types import Numeric, Shape, Tails
+from jaxsample._loader import Fields
 from jaxsample._numerics.elementary import log1p_deficit, log1p_quotient, quotient
-from jaxsample._samplers.alias import AliasTable
-from jaxsample._samplers.interpolated import WORTH_A_TABLE
+from jaxsample._samplers.counts import TABLE_SIZE, draw_from_table, repays_a_table
 from jaxsample._samplers.uniforms import child_key
-from jaxsample.distributions.base.law import law_of
-from jaxsample.distributions.base.numerical import search_tails
-from jaxsample.distributions.base.univariate import Discrete
+from jaxsample.distributions.base import Builtin
 from jaxsample.distributions.families._count import split_exactly, with_certain
 from jaxsample.distributions.families.gamma import Gamma
 from jaxsample.distributions.families.poisson import Poisson
 from jaxsample.special.incomplete_beta import Proportion, beta_tail, log_beta_kernel_of_counts
 from jaxsample.special.tail import Tail
 
-_TABLE_SIZE = 4096
 
-
-class NegativeBinomial(Discrete):
+class NegativeBinomial(Builtin):
     """The failures before the nth success: P(k) = C(k + n - 1, k) p^n (1 - p)^k.
 
     A draw is a Poisson count whose rate is a gamma draw. One that is too large for the integer
@@ -51,6 +47,7 @@ class NegativeBinomial(Discrete):
     _given_mean: Array | None
     _domains: ClassVar = {"n": RATE}
     _takes_any_count = True
+    _is_count = True
 
     def __init__(
         self, n: Numeric, p: Numeric | None = None, *, mean: Numeric | None = None
@@ -65,7 +62,7 @@ class NegativeBinomial(Discrete):
         }
         self._store(given, **({"_p": None, "_given_mean": None} | on_device(given, shape)))
 
-    def _packed_arguments(self) -> dict[str, Any]:
+    def _packed_arguments(self) -> Fields:
         return {"mean": self._given_mean} if self._p is None else {"p": self._p}
 
     def _conditions(self) -> Iterator[Condition]:
@@ -138,7 +135,7 @@ class NegativeBinomial(Discrete):
         return self._tail(x).logs()
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        return search_tails(self, u, v)
+        return self._search_tails(u, v)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         fixed = lax.stop_gradient(self)
@@ -147,23 +144,22 @@ class NegativeBinomial(Discrete):
             n = fixed._dispersion(0)
             mixing = Gamma._from_fields({"concentration": n, "rate": n / fixed._mean()})
             rate = mixing._sample(child_key(key, 0), shape)
-            return law_of(Poisson._from_fields({"rate": rate})).draw(key, shape)
+            return Poisson._from_fields({"rate": rate})._call_sample(key, shape)
 
-        if self.batch_shape or known_size(shape) < WORTH_A_TABLE:
+        if not repays_a_table(self.batch_shape, shape):
             return by_mixing()
-        logs = fixed._log_prob(lax.iota(self.dtype, _TABLE_SIZE))
-        # The masses fall from there on, and by then a tail of 2^-65 would have to be very long.
-        is_covered = (
-            (logs[-1] < logs[-2])
-            & (logs[-1] < -55)
-            & (fixed._mean() < _TABLE_SIZE)
-            & fixed._valid()
-        )
-        return either(
-            ~is_covered,
-            by_mixing,
-            lambda: AliasTable.of(jnp.exp(logs)).draw(key, shape).astype(self.dtype),
-        )
+        first = jnp.zeros((), self.dtype)
+        before, last = fixed._log_prob(first + np.array([TABLE_SIZE - 2, TABLE_SIZE - 1]))
+        # Past the mean the masses keep falling. From exp(-55) on they would need a very long tail
+        # to add up to 2^-65, which is the least that a uniform can reach.
+        is_covered = (last < before) & (last < -55) & (fixed._mean() < TABLE_SIZE) & fixed._valid()
+
+        def by_table() -> Array:
+            return draw_from_table(
+                key, lambda k: jnp.exp(fixed._log_prob(k)), first, TABLE_SIZE, shape
+            )
+
+        return either(~is_covered, by_mixing, by_table)
 
 
 def _ratio(a: Array, b: Array, difference: Array) -> Array:

@@ -1,16 +1,19 @@
 """The Pareto distribution."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.conditions import RATE, SCALE, is_zero
+from jaxsample._jax.types import Numeric
 from jaxsample._numerics.elementary import exp_excess, log_ratio, safe_log, scaled_exp
-from jaxsample.distributions.families._hazard import ShapedHazard
+from jaxsample.distributions.base import PointMass
+from jaxsample.distributions.families._hazard import ByHazard
 
 
-class Pareto(ShapedHazard):
+class Pareto(ByHazard):
     """The Pareto distribution: sf = (scale / x)^concentration from x = scale on.
 
     Draws are by inversion, and differentiate pathwise in both parameters. The mean is infinite up
@@ -25,6 +28,16 @@ class Pareto(ShapedHazard):
         >>> float(js.Pareto(3, scale=2).mean)
         3.0
     """
+
+    concentration: Array
+    scale: Array
+    _domains: ClassVar = {"concentration": RATE, "scale": SCALE}
+
+    def __init__(self, concentration: Numeric, scale: Numeric = 1) -> None:
+        self._set_parameters(concentration=concentration, scale=scale)
+
+    def _point_mass(self) -> PointMass:
+        return PointMass(is_zero(self.scale) | (self.concentration == jnp.inf), self.scale)
 
     def _support(self) -> tuple[Array, float]:
         return self.scale, math.inf

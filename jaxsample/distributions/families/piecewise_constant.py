@@ -12,11 +12,10 @@ from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import clip, quotient, safe_log, weighted_log_ratio
 from jaxsample._numerics.lookups import locate, locate_tails, lookup, running_totals
 from jaxsample._samplers.masses import rescaled
-from jaxsample.distributions.base.law import Traits
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin, Traits
 
 
-class PiecewiseConstant(Univariate):
+class PiecewiseConstant(Builtin):
     """A histogram: density proportional to heights[i] between edges[i] and edges[i + 1].
 
     The heights need not be normalised, and may be zero. Leading axes are batch axes. Draws are by
@@ -56,7 +55,7 @@ class PiecewiseConstant(Univariate):
         yield from weight_conditions("heights", self.heights)
 
     def _traits(self) -> Traits:
-        return Traits(self.edges.dtype, is_closed_form=False)
+        return Traits(self.edges.dtype, is_closed_form=False, may_have_gaps=True)
 
     @property
     def batch_shape(self) -> Shape:
@@ -122,6 +121,3 @@ class PiecewiseConstant(Univariate):
 
     def _landmarks(self) -> list[Array]:
         return [jnp.moveaxis(self.edges, -1, 0)]
-
-    def _crossing_guards(self) -> list[Array]:
-        return self._guard_crossings()

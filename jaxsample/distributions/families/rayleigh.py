@@ -10,7 +10,7 @@ from jax import Array
 from jaxsample._jax.conditions import SCALE, is_zero
 from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient
-from jaxsample.distributions.base.extension import PointMass
+from jaxsample.distributions.base import PointMass
 from jaxsample.distributions.families._hazard import ByHazard, log_tails_at_log_hazard
 
 

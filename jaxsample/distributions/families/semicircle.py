@@ -10,14 +10,12 @@ from jaxsample._jax.conditions import SCALE, is_zero
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import quotient, sin_pi
 from jaxsample._samplers.uniforms import Uniforms
-from jaxsample.distributions.base.extension import PointMass
-from jaxsample.distributions.base.law import Traits
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin, PointMass
 from jaxsample.special.incomplete_beta import Proportion, beta_inverse, beta_tail, beta_tail_at
 from jaxsample.special.tail import moving_with
 
 
-class Semicircle(Univariate):
+class Semicircle(Builtin):
     """Wigner's semicircle: density 2 sqrt(radius^2 - x^2) / (pi radius^2).
 
     A draw is one coordinate of a uniform point of the disc. It differentiates pathwise in the
@@ -34,6 +32,7 @@ class Semicircle(Univariate):
 
     radius: Array
     _domains: ClassVar = {"radius": SCALE}
+    _is_closed_form = False
 
     def __init__(self, radius: Numeric = 1) -> None:
         self._set_parameters(radius=radius)
@@ -78,9 +77,6 @@ class Semicircle(Univariate):
 
     def _point_mass(self) -> PointMass:
         return PointMass(is_zero(self.radius), 0.0)
-
-    def _traits(self) -> Traits:
-        return super()._traits()._replace(is_closed_form=False)
 
     def _entropy(self) -> Array:
         return jnp.log(math.pi * self.radius) - 0.5

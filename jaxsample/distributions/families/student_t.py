@@ -25,7 +25,6 @@ from jaxsample._numerics.elementary import (
     sin_pi,
 )
 from jaxsample._samplers.uniforms import Uniforms
-from jaxsample.distributions.base.law import Traits
 from jaxsample.distributions.families._location_scale import LocationScale
 from jaxsample.special.incomplete_beta import beta_inverse, beta_tail_at
 from jaxsample.special.log_gamma import digamma_excess, stirling_error
@@ -53,12 +52,10 @@ class StudentT(LocationScale):
 
     df: Array
     _domains: ClassVar = {"df": RATE, "loc": FINITE, "scale": SCALE}
+    _is_closed_form = False
 
     def __init__(self, df: Numeric, loc: Numeric = 0, scale: Numeric = 1) -> None:
         self._set_parameters(df=df, loc=loc, scale=scale)
-
-    def _traits(self) -> Traits:
-        return super()._traits()._replace(is_closed_form=False)
 
     def _prepared(self) -> Self:
         # Beyond this df the distribution is the normal, to within rounding in any tail.

@@ -9,6 +9,7 @@ from jax import Array
 from jaxsample._jax.conditions import FINITE, Condition, in_order
 from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import quotient, sided
+from jaxsample.distributions.base.support import away_from_limit
 from jaxsample.distributions.families._bounded import Bounded
 
 
@@ -60,7 +61,7 @@ class Triangular(Bounded):
         return sided(is_rising, height * quotient(x - foot, span), beyond)
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        x = self._extension().spread_out()._invert_with_width(u, v)
+        x = away_from_limit(self)._invert_with_width(u, v)
         return jnp.where(self.low == self.high, (self.low + self.high) / 2, x)
 
     def _invert_with_width(self, u: Array, v: Array) -> Array:

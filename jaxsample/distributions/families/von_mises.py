@@ -19,14 +19,11 @@ from jaxsample._samplers.angle import (
 )
 from jaxsample._samplers.retry import SPARE_ATTEMPT
 from jaxsample._samplers.uniforms import Uniforms, element_numbers
-from jaxsample.distributions.base.builtin import Builtin
-from jaxsample.distributions.base.law import Traits
-from jaxsample.distributions.base.numerical import solve_tails
-from jaxsample.distributions.base.univariate import Univariate
+from jaxsample.distributions.base import Builtin
 from jaxsample.special.normal import normal_inverse
 
 
-class VonMises(Univariate):
+class VonMises(Builtin):
     """An angle with density proportional to exp(concentration cos(x - loc)).
 
     Draws, `support` and `cdf` are on the turn from loc - pi to loc + pi, so that no draw jumps as
@@ -47,12 +44,10 @@ class VonMises(Univariate):
     loc: Array
     concentration: Array
     _domains: ClassVar = {"loc": FINITE, "concentration": NON_NEGATIVE}
+    _is_closed_form = False
 
     def __init__(self, loc: Numeric, concentration: Numeric) -> None:
         self._set_parameters(loc=loc, concentration=concentration)
-
-    def _traits(self) -> Traits:
-        return super()._traits()._replace(is_closed_form=False)
 
     def _support(self) -> tuple[Array, Array]:
         return self.loc - math.pi, self.loc + math.pi
@@ -63,8 +58,8 @@ class VonMises(Univariate):
     def _edges(self) -> list[Array]:
         return []  # on the circle there is none
 
-    def log_prob(self, x: Numeric) -> Array:
-        return Builtin.log_prob(self, x)
+    def _scores_every_point(self) -> bool:
+        return True  # An angle from any turn has a density.
 
     def _log_normalizer(self) -> Array:
         return log_angle_normalizer(self.concentration, 2) + math.log(2)
@@ -92,7 +87,7 @@ class VonMises(Univariate):
 
     def _inverse(self, u: Array, v: Array) -> Array:
         guess = self.loc + normal_inverse(u, v) * lax.rsqrt(self.concentration + 1)
-        return solve_tails(self, u, v, *self._support(), guess)
+        return self._solve_tails(u, v, *self._support(), guess)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         ratio = draw_half_tangents(key, self.concentration, 2, shape)

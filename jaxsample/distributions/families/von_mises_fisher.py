@@ -22,8 +22,7 @@ from jaxsample._samplers.angle import (
     moving_angle,
 )
 from jaxsample._samplers.uniforms import Uniforms, child_key
-from jaxsample.distributions.base.builtin import Builtin
-from jaxsample.distributions.base.law import Traits
+from jaxsample.distributions.base import Builtin
 from jaxsample.special.normal import normal_inverse
 
 
@@ -47,6 +46,7 @@ class VonMisesFisher(Builtin):
     direction: Array
     concentration: Array
     _domains: ClassVar = {"concentration": NON_NEGATIVE}
+    _is_closed_form = False
 
     def __init__(self, direction: Numeric, concentration: Numeric) -> None:
         arrays = as_floats(direction=direction, concentration=concentration)
@@ -76,9 +76,6 @@ class VonMisesFisher(Builtin):
     @property
     def event_shape(self) -> Shape:
         return self.direction.shape[-1:]
-
-    def _traits(self) -> Traits:
-        return super()._traits()._replace(is_closed_form=False)
 
     def _prepared(self) -> Self:
         scaled = self.direction / lax.stop_gradient(abs(self.direction).max(-1, keepdims=True))

@@ -1,22 +1,24 @@
 """The Weibull distribution."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample._jax.types import Tails
+from jaxsample._jax.conditions import RATE, SCALE, is_zero
+from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import log_ratio, quotient, safe_exp, safe_log, scaled_exp
+from jaxsample.distributions.base import PointMass
 from jaxsample.distributions.families._hazard import (
-    ShapedHazard,
+    ByHazard,
     log_tails_at_log_hazard,
     tails_at_log_hazard,
 )
 from jaxsample.special.log_gamma import log_gamma_1p, log_gamma_1p_curvature
 
 
-class Weibull(ShapedHazard):
+class Weibull(ByHazard):
     """The Weibull distribution: F = 1 - exp(-(x / scale)^concentration).
 
     Draws are by inversion, and differentiate pathwise in both parameters.
@@ -30,6 +32,19 @@ class Weibull(ShapedHazard):
         >>> round(float(js.Weibull(2, scale=3).sf(3.0)), 4)
         0.3679
     """
+
+    concentration: Array
+    scale: Array
+    _domains: ClassVar = {"concentration": RATE, "scale": SCALE}
+
+    def __init__(self, concentration: Numeric, scale: Numeric = 1) -> None:
+        self._set_parameters(concentration=concentration, scale=scale)
+
+    def _point_mass(self) -> PointMass:
+        return PointMass(is_zero(self.scale) | (self.concentration == jnp.inf), self.scale)
+
+    def _inner_point(self) -> Array:
+        return self.scale
 
     def _log_prob(self, x: Array) -> Array:
         k = self.concentration

@@ -19,7 +19,6 @@ from jaxsample._jax.types import Shape
 from jaxsample._samplers.retry import Collected, collect
 from jaxsample._samplers.uniforms import child_key
 from jaxsample._tables.univariate.on_interval import OnInterval
-from jaxsample.distributions.base.law import law_of
 from jaxsample.distributions.custom.from_density import build_table
 
 MAX_ATTEMPTS = 100_000
@@ -178,8 +177,8 @@ def _moving_draws(draws: Array, target: OnInterval, cover: Staged | None) -> Arr
             )
         )
     table = build_table(target, default_tolerance(target.low.dtype), None)[0]
-    u, v = law_of(lax.stop_gradient(table)).tails(draws.astype(target.function.argument_dtype))
+    u, v = lax.stop_gradient(table)._call_tails(draws.astype(target.function.argument_dtype))
     # If the table describes another distribution than the draws do, its derivative is worthless.
     agrees = abs(u.mean() - 0.5) < 2 / math.sqrt(draws.size) + 0.01 + table.error
-    moving = law_of(table).guarded(law_of(table).invert(u, v))
+    moving = table._guarded(table._call_inverse(u, v))
     return mark_failed(moving, agrees).astype(draws.dtype)

@@ -4,6 +4,7 @@ The derivative is interpolated too: it is taken at the table's nodes, and at the
 table cannot serve, not at every draw.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,11 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import with_derivative_of
-from jaxsample._jax.arguments import check_size, default_tolerance, working_dtype
+from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.compiling import compiled
-from jaxsample._jax.loops import only_if, stored, unfused, vary_over, varying_axes
-from jaxsample._jax.stepwise import runs_now, step
-from jaxsample._jax.types import Shape
+from jaxsample._jax.loops import only_if, stored, vary_over, varying_axes
+from jaxsample._jax.types import Real, Shape
 from jaxsample._numerics.elementary import clip
 from jaxsample._samplers.interpolated import (
     checked_pieces,
@@ -27,42 +27,45 @@ from jaxsample._samplers.interpolated import (
 )
 from jaxsample._samplers.retry import replace_failed
 from jaxsample._samplers.uniforms import Uniforms, key_words
-from jaxsample.distributions.base.builtin import Builtin, BuiltinLaw, draw_with
-from jaxsample.distributions.base.law import law_of
 
 # Draws whose derivative is taken together: by the inverse, if one of them needs that.
 _BLOCK = 2**13
 
 
-def draw_many(dist: Builtin, key: Array, shape: Shape) -> Array:
-    """The draws of inversion at the usual uniforms, to a quarter of the table's tolerance."""
-    check_size(shape)
-    if not runs_now(dist, key):
-        return draw_with(dist, key, _staged, shape)
-    draws, is_complete = _draw(*_fit(dist), key, shape, dist.dtype)
-    # The inverse takes seconds to compile, and most eager calls need it for no draw.
-    return draws if jax.device_get(is_complete) else _completed(dist, key, draws)
+# From the tails (u, v) to points. Where it is compiled or differentiated, it must be a pytree.
+Inverse = Callable[[Array, Array], Array]
 
 
-def _staged(dist: Any, key: Array, shape: Shape) -> Array:
-    fixed = lax.stop_gradient(dist)
-    coefficients, support = unfused(lambda: _fit(fixed))
+def fit(inverse: Inverse, dtype: np.dtype, tolerance: Real, sf_floor: float) -> Array:
+    """The polynomials that follow `inverse` to a u-error of a quarter of the `tolerance`."""
+    return checked_pieces(inverse(*map(jnp.asarray, table_levels(dtype))), tolerance, sf_floor)
+
+
+def draw(
+    coefficients: Array,
+    support: Array,
+    exact: Inverse,
+    differentiable: Inverse,
+    key: Array,
+    shape: Shape,
+) -> Array:
+    """The draws of inversion at the usual uniforms, from the polynomials of `fit`.
+
+    The `exact` inverse, which has no derivative, gives the draws that the polynomials cannot. The
+    derivatives are those of the `differentiable` one.
+    """
     place = _places(key, shape, coefficients.dtype)
-    draws = _completed(fixed, key, _interpolated(coefficients, support, place, dist.dtype))
-    return with_derivative_of(
-        _moving, draws, (dist, jnp.stack(key_words(key)), coefficients[:1], place)
-    )
+    draws = _completed(exact, key, _interpolated(coefficients, support, place, coefficients.dtype))
+    parameters = differentiable, jnp.stack(key_words(key)), coefficients[:1], place
+    return with_derivative_of(_moving, draws, parameters)
 
 
-@step()
-def _fit(dist: Builtin) -> tuple[Array, Array]:
-    """The polynomials and the ends of the support: all that the draws need of `dist`."""
-    traits, ready = dist._traits(), BuiltinLaw(dist).prepared()
-    dtype = working_dtype(traits.float_dtype)
-    x = ready._extension().invert_inside(*map(jnp.asarray, table_levels(dtype)))
-    tolerance = vars(dist).get("_tolerance", default_tolerance(dtype))
-    coefficients = checked_pieces(x, tolerance, traits.sf_floor)
-    return jnp.where(ready._valid(), coefficients, jnp.inf), jnp.asarray(ready._support(), dtype)
+def draw_now(
+    coefficients: Array, support: Array, exact: Inverse, key: Array, shape: Shape, dtype: np.dtype
+) -> Array:
+    """`draw` for an eager call. Most of those need no `exact` draw, and so never compile it."""
+    draws, is_complete = _draw(coefficients, support, key, shape, dtype)
+    return draws if jax.device_get(is_complete) else _completed(exact, key, draws)
 
 
 @compiled("shape", "dtype")
@@ -84,20 +87,20 @@ def _interpolated(coefficients: Array, support: Array, place: Array, dtype: Any)
 
 
 @compiled()
-def _completed(dist: Any, key: Array, draws: Array) -> Array:
+def _completed(exact: Inverse, key: Array, draws: Array) -> Array:
     def invert(elements: Array, _: Array) -> Array:
         tails = Uniforms(key, elements).tails(working_dtype(draws.dtype))
-        return law_of(dist).invert(*tails).astype(draws.dtype)
+        return exact(*tails).astype(draws.dtype)
 
     return replace_failed(jnp.where(jnp.isinf(draws), jnp.nan, draws), invert, once=True)
 
 
-def _moving(parameters: tuple[Any, Array, Array, Array]) -> Array:
+def _moving(parameters: tuple[Inverse, Array, Array, Array]) -> Array:
     """Something with the derivatives of the draws.
 
     One loop takes the nodes and then the draws, block by block, so the inverse is compiled once.
     """
-    dist, words, starts, place = parameters
+    inverse, words, starts, place = parameters
     u, v = (levels[::2].T for levels in table_levels(starts.dtype))
     block = max(_BLOCK, u.size)
     at_nodes = [np.pad(tail.ravel(), (0, block - u.size), mode="edge") for tail in (u, v)]
@@ -106,7 +109,7 @@ def _moving(parameters: tuple[Any, Array, Array, Array]) -> Array:
     def by_inverse(number: Array) -> Array:
         elements = (number - 1) * block + lax.iota(np.int32, block)
         pairs = zip(at_nodes, Uniforms(words, elements).tails(starts.dtype), strict=True)
-        x = dist._extension().invert_inside(*(jnp.where(number == 0, *pair) for pair in pairs))
+        x = inverse(*(jnp.where(number == 0, *pair) for pair in pairs))
         return jnp.where(jnp.isfinite(x), x - lax.stop_gradient(x), 0)
 
     @jax.checkpoint

@@ -7,7 +7,7 @@ past the far quantiles are skipped.
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import with_derivative_of
-from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.loops import fold, only_if
 from jaxsample._numerics.floats import as_real
 from jaxsample._quadrature.integral import Integral, Integrand
-
-if TYPE_CHECKING:
-    from jaxsample.distributions.base.law import Law
+from jaxsample._quadrature.measure import Measure
 
 _CHUNK = 256
 _EXACT = 2**16
@@ -39,9 +36,9 @@ def _schedule(bits: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(starts, f"uint{bits}"), np.array(strides, f"uint{bits}")
 
 
-def summed(law: "Law", fn: Integrand) -> Integral:
+def summed(measure: Measure, fn: Integrand) -> Integral:
     """Arrays have the axes (term, side, *batch, output)."""
-    dist, dtype = law.dist, working_dtype(law.traits.float_dtype)
+    dist, dtype = measure.dist, measure.dtype
     rank, unsigned = len(dist.batch_shape), f"uint{8 * dist.dtype.itemsize}"
 
     def leading(values: Any, kind: Any, more: int = 0) -> Array:
@@ -50,9 +47,9 @@ def summed(law: "Law", fn: Integrand) -> Integral:
     least = 1e-250 if dtype == np.float64 else 1e-34
     u, v = (
         jnp.broadcast_to(leading(p, dtype), (3, *dist.batch_shape))
-        for p in ([least, 0.5, 1], [1, 0.5, max(least, law.traits.sf_floor)])
+        for p in ([least, 0.5, 1], [1, 0.5, max(least, measure.sf_floor)])
     )
-    first, median, last = lax.stop_gradient(law.invert(u, v))
+    first, median, last = lax.stop_gradient(measure.inverse(u, v))
     # The lower side starts one count below the median.
     origins, sides = jnp.stack([median - 1, median]), leading([-1, 1], dist.dtype)
     counts = jnp.stack([median - first, last - median + 1]).astype(unsigned)
@@ -95,14 +92,16 @@ def summed(law: "Law", fn: Integrand) -> Integral:
     is_lost = (last == np.iinfo(dist.dtype).max)[..., None] & (mass < 1 - _MOST_BEYOND)
     unknown = Integral(*jnp.asarray([0, jnp.inf, 1], dtype))
     total = jax.tree.map(functools.partial(jnp.where, is_lost), unknown, total)
-    leak = with_derivative_of(_leak, jnp.zeros_like(total.value), (dist, fn, median, first == last))
+    leak = with_derivative_of(
+        _leak, jnp.zeros_like(total.value), (measure, fn, median, first == last)
+    )
     return total._replace(value=total.value + leak)
 
 
-def _leak(parameters: tuple[Any, Integrand, Array, Array]) -> Array:
+def _leak(parameters: tuple[Measure, Integrand, Array, Array]) -> Array:
     """Where a count is certain, its neighbours have no mass, but their masses have a slope."""
-    dist, fn, k, is_certain = parameters
-    cdf, sf = dist._as_law().tails(jnp.stack([k - 1, k]))
+    measure, fn, k, is_certain = parameters
+    cdf, sf = measure.tails(jnp.stack([k - 1, k]))
     before, at, after = lax.stop_gradient(fn)(jnp.stack([k - 1, k, k + 1]))
     gains = jnp.stack([before - at, after - at])
     gains = jnp.where(is_certain[..., None] & jnp.isfinite(gains), gains, 0)

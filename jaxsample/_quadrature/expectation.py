@@ -1,9 +1,9 @@
-"""`Distribution.expect` and the entropy: from a user's function to `Law.expect` and back."""
+"""From a user's function to an integrand and back, and the moments and entropy as integrals."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,16 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsample._autodiff.refusal import with_guards
 from jaxsample._jax.arguments import default_float, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import Report, all_of, mark_failed, require
 from jaxsample._jax.staging import Staged, example, stage
+from jaxsample._jax.types import Flags, PyTree, Shape
 from jaxsample._numerics.floats import spacing
 from jaxsample._quadrature.integral import Integral, Integrand
-from jaxsample.distributions.base.blind_spots import atom_guards
-from jaxsample.distributions.base.integration import integrate
-from jaxsample.distributions.base.summation import summed
-
-if TYPE_CHECKING:
-    from jaxsample.distributions.base.law import Law
+from jaxsample._quadrature.integration import integrate
+from jaxsample._quadrature.measure import Measure, UnivariateLike
+from jaxsample._quadrature.summation import summed
 
 _FAILURES = {
     "finite": (
@@ -43,17 +40,37 @@ _MOMENT_IN_DOUBT = (
 )
 
 
-def expect(dist: Any, fn: Callable[[Array], Any]) -> Any:
-    """See `Distribution.expect`."""
+# From an integrand, and whether it is smooth, to its mean under some distribution.
+Average = Callable[[Integrand, bool], Integral]
+
+
+def average(measure: Measure, fn: Integrand, is_smooth: bool) -> Integral:
+    """E fn(X), by quadrature or as a sum. If fn `is_smooth`, fewer cells will do."""
+    if jnp.issubdtype(measure.dist.dtype, jnp.floating):
+        return integrate(measure, fn, is_smooth)
+    return summed(measure, fn)
+
+
+def expect(
+    dist: UnivariateLike,
+    fn: Callable[[Array], PyTree],
+    average_of: Callable[..., tuple[Integral, Flags]],
+    dtype: np.dtype,
+    wide_dtype: np.dtype,
+) -> PyTree:
+    """`Distribution.expect`, computed in `wide_dtype` and rounded to `dtype`.
+
+    `average_of(dist, integrand)` gives the integral, and which elements of the batch are valid.
+    """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one point, got {fn!r:.80}.")
     staged, is_paired = _stage(dist, fn)
-    result, report = _expect(dist, staged, is_paired)
+    result, report = _expect(dist, staged, is_paired, average_of, dtype, wide_dtype)
     report.require("expect", _FAILURES)
     return result
 
 
-def _stage(dist: Any, fn: Callable[[Array], Any]) -> tuple[Staged, bool]:
+def _stage(dist: UnivariateLike, fn: Callable[[Array], Any]) -> tuple[Staged, bool]:
     """The function, and whether its results pair up with the batch, as `x - dist.mean` does."""
     if jnp.issubdtype(dist.dtype, jnp.floating):
         dtypes = [working_dtype(dist.dtype)]
@@ -86,16 +103,19 @@ def _values(fn: Staged, x: Array, *, rank: int, dtype: Any) -> Array:
     return jnp.concatenate([part.astype(dtype) for part in parts], -1)
 
 
-@compiled("is_paired")
-def _expect(dist: Any, fn: Staged, is_paired: bool) -> tuple[Any, Report]:
-    law, batch = dist._as_law(), dist.batch_shape
-    dtype, rank = law.traits.float_dtype, len(batch) if is_paired else 0
-    wide = law.aligned(len(batch), dtype)._as_law()
-    integrand = Partial(
-        partial(_values, rank=rank, dtype=working_dtype(wide.traits.float_dtype)), fn
-    )
-    integral = wide.expect(integrand, is_smooth=False)
-    is_valid = jnp.broadcast_to(law.is_valid(), batch)[..., None]
+@compiled("is_paired", "average_of", "dtype", "wide_dtype")
+def _expect(
+    dist: UnivariateLike,
+    fn: Staged,
+    is_paired: bool,
+    average_of: Callable[..., tuple[Integral, Flags]],
+    dtype: np.dtype,
+    wide_dtype: np.dtype,
+) -> tuple[PyTree, Report]:
+    batch = dist.batch_shape
+    rank = len(batch) if is_paired else 0
+    integral, valid = average_of(dist, Partial(partial(_values, rank=rank, dtype=wide_dtype), fn))
+    is_valid = jnp.broadcast_to(valid, batch)[..., None]
     checks = {"finite": jnp.isfinite(integral.value), "accurate": integral.is_accurate()}
     values = mark_failed(integral.value, all_of([is_valid, *checks.values()])).astype(dtype)
     leaves, tree = jax.tree.flatten(fn.result)
@@ -108,49 +128,37 @@ def _expect(dist: Any, fn: Staged, is_paired: bool) -> tuple[Any, Report]:
     return result, Report(checks, {"share": integral.error / integral.scale})
 
 
-def by_quadrature_or_sum(law: "Law", fn: Integrand, is_smooth: bool) -> Integral:
-    """The usual `Law.expect`."""
-    if not jnp.issubdtype(law.dist.dtype, jnp.floating):
-        return summed(law, fn)
-    integral = integrate(law, fn, is_smooth)
-    return integral._replace(value=with_guards(integral.value, atom_guards(law.dist), 1))
-
-
-def moment(dist: Any, order: int) -> Array:
-    """The mean, of order 1, or the variance. It is infinite where it diverges."""
-    median = median_of(dist)
-    return moment_about(median, dist._as_law(), Partial(_offset, median), order)
-
-
-def moments(dist: Any) -> tuple[Array, Array]:
-    """Both, which the first release offered as `moments_from_tails`."""
-    return moment(dist, 1), moment(dist, 2)
-
-
-def median_of(dist: Any) -> Array:
+def frozen_median(inverse: Callable[[Array, Array], Array], batch: Shape, dtype: np.dtype) -> Array:
     """A centre for the moments, without a derivative.
 
-    It is within one deviation of the mean, so little cancels in the variance.
+    The median is within one standard deviation of the mean, so little cancels in the variance.
     """
-    law = dist._as_law()
-    half = jnp.full(dist.batch_shape, 0.5, working_dtype(law.traits.float_dtype))
-    return lax.stop_gradient(law.invert(half, half))
+    half = jnp.full(batch, 0.5, dtype)
+    return lax.stop_gradient(inverse(half, half))
 
 
-def moment_about(centre: Array, law: "Law", offset: Any, order: int) -> Array:
-    """The `moment` of centre + offset(X). `offset` is a function and a pytree."""
-    dtype = working_dtype(law.traits.float_dtype)
+def moment(
+    average: Average,
+    centre: Array,
+    order: int,
+    dtype: np.dtype,
+    is_valid: Flags = True,
+    offset: Callable[[Array], Array] | None = None,
+) -> Array:
+    """The mean (`order` 1) or variance of centre + offset(X). It is infinite where it diverges.
+
+    `offset` is a function and a pytree. By default it is X - centre.
+    """
+    offset = offset or Partial(_offset, centre)
     # A mean leaves out the square, whose overflow would cut its tails short.
-    integral = law.expect(
-        Partial(partial(_powers, order=order, dtype=dtype), offset), is_smooth=True
-    )
+    integral = average(Partial(partial(_powers, order=order, dtype=dtype), offset), True)
     # An offset is only as fine as the floats at the centre, however small it is.
     blur = 4 * spacing(lax.stop_gradient(centre).astype(integral.value.dtype))
     rounding = jnp.stack([blur, 2 * blur * integral.scale[..., 0]][:order], -1)
     is_accurate = integral._replace(error=integral.error - rounding).is_accurate().all(-1)
     shift, last = integral.value[..., 0], integral.value[..., -1]
     is_infinite = jnp.isinf(last)
-    require(is_accurate | is_infinite | jnp.logical_not(law.is_valid()), _MOMENT_IN_DOUBT)
+    require(is_accurate | is_infinite | jnp.logical_not(is_valid), _MOMENT_IN_DOUBT)
     value = centre + shift if order == 1 else jnp.where(is_infinite, last, last - shift**2)
     return mark_failed(value, is_accurate | is_infinite)
 
@@ -164,16 +172,16 @@ def _powers(offset: Any, x: Array, *, order: int, dtype: Any) -> Array:
     return jnp.stack([first, first * first][:order], -1)
 
 
-def entropy_by_expect(law: "Law") -> Array:
+def entropy_of(dist: UnivariateLike, average: Average) -> Array:
     """-E log_prob(X)."""
-    return law.expect(Partial(_surprise, law.dist), is_smooth=True).in_nats()
+    return average(Partial(_surprise, dist), True).in_nats()
 
 
-def _surprise(dist: Any, x: Array) -> Array:
+def _surprise(dist: UnivariateLike, x: Array) -> Array:
     return -dist.log_prob(x)[..., None]
 
 
-def require_settled(owner: str, value: Array) -> Array:
+def require_converged(owner: str, value: Array) -> Array:
     """`value`, which fails if its integral was left in doubt."""
     message = (
         f"{owner}: the integral does not converge, or too much of the mass lies where x rounds to "

@@ -1,4 +1,4 @@
-"""The interval of a truncated distribution, and the three ways to find the mass in it.
+"""The mass of a distribution between two bounds, in whichever of three ways is accurate.
 
 - By subtraction of the base distribution's tails, in logs. This is the usual way.
 - A *narrow* interval holds so little of its tail that subtraction would cancel. Its density is
@@ -8,7 +8,7 @@
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,62 +18,71 @@ from jax import Array, lax
 from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.loops import fold, only_if
-from jaxsample._jax.types import Tails
+from jaxsample._jax.types import Real, Tails
 from jaxsample._numerics.elementary import log1mexp, sided
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.gauss import gauss_legendre
 from jaxsample._samplers.uniforms import LEAST_UNIFORM
-from jaxsample.distributions.base.distribution import Distribution
-from jaxsample.distributions.base.law import any_within, law_of, traits_of
+from jaxsample.distributions.base import Builtin
+from jaxsample.distributions.base.support import any_within
 
-_NARROW = 1 / 8  # of its tail; subtraction then loses three bits
-_SUMMED_COUNTS = 64  # the most that a narrow interval of a discrete distribution may hold
-_MOST_ERROR = 1e-3  # relative, in the mass; an interval that is resolved less well is refused
-# From this far down a log tail is a parabola to 1e-5 across the mass, if it is light.
+# An interval is narrow if it holds less than this share of its tail: subtraction loses three bits.
+_NARROW = 1 / 8
+_SUMMED_COUNTS = 64  # A narrow interval of a discrete distribution may hold this many counts.
+_MOST_ERROR = 1e-3  # An interval whose mass has a greater relative error is refused.
+# Once a light tail is below exp(-500), its logarithm is a parabola to 1e-5 across the mass.
 _REMOTE_DEPTH = 500.0
 _LOG_LEAST_UNIFORM = math.log(LEAST_UNIFORM)
 
 
 class RemoteTail(NamedTuple):
-    """The mass beyond `bound` + `side` t, over that beyond `bound`: exp(-rate t - bend t^2 / 2)."""
+    """A tail whose logarithm is a parabola in the distance t beyond `bound`.
+
+    The mass beyond t, over that beyond the bound, is exp(-rate t - curvature t^2 / 2). `side` is 1
+    for an upper tail and -1 for a lower one.
+    """
 
     is_used: Array
     side: Array
     bound: Array
     rate: Array
-    bend: Array
+    curvature: Array
 
     @classmethod
-    def of(cls, base: Distribution, bound: Array, side: Array, depth: Array) -> "RemoteTail":
-        """From the first two derivatives of the log density, which do not cancel."""
+    def of(cls, base: Builtin, bound: Array, side: Array, depth: Array) -> "RemoteTail":
+        """From two derivatives of the log density, which do not cancel. `depth` is -log tail."""
         is_deep = (depth > _REMOTE_DEPTH) & (depth < jnp.inf) & jnp.isfinite(bound)
 
         def derivatives() -> tuple[Array, Array]:
             def slope(x: Array) -> Array:
                 return jax.jvp(base.log_prob, (x,), (-side,))[1]
 
-            x = jnp.where(is_deep, bound, lax.stop_gradient(law_of(base).inner_point()))
+            x = jnp.where(is_deep, bound, lax.stop_gradient(base._call_inner_point()))
             return jax.jvp(slope, (x,), (side,))
 
-        rate, bend = only_if(is_deep, derivatives, (jnp.zeros_like(bound),) * 2)
+        rate, curvature = only_if(is_deep, derivatives, (jnp.zeros_like(bound),) * 2)
         # Where the rounding of the bound itself is as coarse, nothing would be gained.
         is_finer = 16 * rate * spacing(bound) < depth * jnp.finfo(bound.dtype).eps
         is_used = (
-            is_deep & is_finer & (rate > 0) & (bend >= 0) & (bend / rate < rate / _REMOTE_DEPTH)
+            is_deep
+            & is_finer
+            & (rate > 0)
+            & (curvature >= 0)
+            & (curvature / rate < rate / _REMOTE_DEPTH)
         )
-        rate, bend = jnp.where(is_used, rate, 1), jnp.where(is_used, bend, 0)
-        return cls(is_used, side, jnp.where(is_used, bound, 0), rate + bend / rate, bend)
+        rate, curvature = jnp.where(is_used, rate, 1), jnp.where(is_used, curvature, 0)
+        return cls(is_used, side, jnp.where(is_used, bound, 0), rate + curvature / rate, curvature)
 
     def _distance(self, x: Array) -> Array:
         return jnp.where(self.is_used & jnp.isfinite(x), self.side * (x - self.bound), 1)
 
     def log_prob(self, x: Array) -> Array:
         t = self._distance(x)
-        return jnp.log(self.rate + self.bend * t) - t * (self.rate + 0.5 * self.bend * t)
+        return jnp.log(self.rate + self.curvature * t) - t * (self.rate + 0.5 * self.curvature * t)
 
     def log_tails(self, x: Array) -> Tails:
         t = self._distance(x)
-        outer = -t * (self.rate + 0.5 * self.bend * t)
+        outer = -t * (self.rate + 0.5 * self.curvature * t)
         inner = jnp.where(outer < 0, log1mexp(jnp.where(outer < 0, outer, -1)), -jnp.inf)
         is_end = jnp.isinf(x)
         return sided(self.side > 0, jnp.where(is_end, 0, inner), jnp.where(is_end, -jnp.inf, outer))
@@ -85,7 +94,7 @@ class RemoteTail(NamedTuple):
         )
         wait = -jnp.where(inner < outer, log1mexp(jnp.minimum(inner, -0.5)), outer) / self.rate
         return self.bound + self.side * 2 * wait / (
-            1 + jnp.sqrt(1 + 2 * wait * self.bend / self.rate)
+            1 + jnp.sqrt(1 + 2 * wait * self.curvature / self.rate)
         )
 
 
@@ -94,40 +103,41 @@ class Window(NamedTuple):
 
     low: Array
     high: Array
-    start: Tails  # the base's log tails just outside the bounds
+    start: Tails  # These are the base's log tails just below `low`, and then those at `high`.
     end: Tails
     is_narrow: Array
-    log_level: Array | None  # where narrow, `log_level` of the whole interval
+    log_level: Array | None  # Where it is narrow, this is `log_level` of the whole interval.
     remote: RemoteTail | None
     has_mass: Array
     is_resolved: Array
 
-    def base_log_prob(self, base: Distribution, x: Array) -> Array:
+    def base_log_prob(self, base: Builtin, x: Array) -> Array:
         if self.remote is None:
             return base.log_prob(x)
         return jnp.where(self.remote.is_used, self.remote.log_prob(x), base.log_prob(x))
 
-    def base_log_tails(self, base: Distribution, x: Array) -> Tails:
-        return _unless_remote(self.remote, x, law_of(base).log_tails(x))
+    def base_log_tails(self, base: Builtin, x: Array) -> Tails:
+        return _unless_remote(self.remote, x, base._call_log_tails(x))
 
     def log_mass(self) -> Array:
+        """The log of the base's mass between the bounds."""
         subtracted = log_between(self.start, self.end)[0]
         if self.log_level is None:
             return subtracted
-        width = extent(
-            *(jnp.where(self.is_narrow, *pair) for pair in ((self.low, 0), (self.high, 1)))
-        )
+        width = extent(*self._where_narrow(self.low, self.high))
         return jnp.where(self.is_narrow, self.log_level + jnp.log(width), subtracted)
 
-    def narrow_share(self, base: Distribution, start: Array, end: Array) -> Array:
+    def narrow_share(self, base: Builtin, start: Array, end: Array) -> Array:
         """The share of a narrow interval's mass from `start` to `end`; one elsewhere."""
-        start, end, low, high = (
-            jnp.where(self.is_narrow, point, harmless)
-            for point, harmless in ((start, 0), (end, 1), (self.low, 0), (self.high, 1))
-        )
+        start, end = self._where_narrow(start, end)
+        low, high = self._where_narrow(self.low, self.high)
         assert self.log_level is not None
         level = log_level(base, start, end, self.is_narrow) - self.log_level
         return extent(start, end) / extent(low, high) * jnp.exp(jnp.where(self.is_narrow, level, 0))
+
+    def _where_narrow(self, start: Array, end: Array) -> tuple[Array, Array]:
+        """The two points, and elsewhere 0 and 1, which keep NaN out of the gradient."""
+        return jnp.where(self.is_narrow, start, 0), jnp.where(self.is_narrow, end, 1)
 
     def log_targets(self, u: Array, v: Array) -> Tails:
         """The base's log tails at the quantile: those at the bounds, weighted by v and u."""
@@ -135,12 +145,11 @@ class Window(NamedTuple):
         upper = self.start[1] + jnp.log(v + u * jnp.exp(self.end[1] - self.start[1]))
         return lower, upper
 
-    def needs_solver(self, log_share: Any = _LOG_LEAST_UNIFORM) -> Array:
+    def needs_solver(self, log_share: Real = _LOG_LEAST_UNIFORM) -> Array:
         """Whether the base's inverse cannot reach this share of the mass, which would underflow."""
         log_mass = log_between(self.start, self.end)[0]
-        return self.is_narrow | (
-            log_mass + log_share < math.log(jnp.finfo(log_mass.dtype).tiny) + 1
-        )
+        underflows = log_mass + log_share < math.log(jnp.finfo(log_mass.dtype).tiny) + 1
+        return self.is_narrow | underflows
 
 
 def log_between(start: Tails, end: Tails) -> tuple[Array, Array]:
@@ -152,18 +161,18 @@ def log_between(start: Tails, end: Tails) -> tuple[Array, Array]:
     return jnp.where(has_mass, tail + log_share, -jnp.inf), tail
 
 
-def extent(start: Array, end: Array) -> Any:
+def extent(start: Array, end: Array) -> Real:
     """What `log_level` must be multiplied by to give a mass."""
     return end - start if jnp.issubdtype(start.dtype, jnp.floating) else 1.0
 
 
-def log_level(base: Distribution, start: Array, end: Array, is_needed: Array) -> Array:
+def log_level(base: Builtin, start: Array, end: Array, is_needed: Array) -> Array:
     """The log of the mean density from `start` to `end`, or of the sum of the masses."""
-    dtype = working_dtype(traits_of(base).float_dtype)
+    dtype = working_dtype(base._traits().float_dtype)
     is_summed = not jnp.issubdtype(start.dtype, jnp.floating)
     dtype = dtype if is_summed else start.dtype
-    nothing = 0.5 * jnp.finfo(dtype).min  # as good as -inf, and its gradient is not NaN
-    inner = lax.stop_gradient(law_of(base).inner_point()).astype(start.dtype)
+    nothing = 0.5 * jnp.finfo(dtype).min  # It stands in for -inf, whose gradient would be NaN.
+    inner = lax.stop_gradient(base._call_inner_point()).astype(start.dtype)
     start, end = jnp.broadcast_arrays(*(jnp.where(is_needed, x, inner) for x in (start, end)))
 
     def add_node(total: Array, node: tuple[Array, Array]) -> Array:
@@ -180,19 +189,19 @@ def log_level(base: Distribution, start: Array, end: Array, is_needed: Array) ->
     return jnp.where(total > 0.5 * nothing, total, -jnp.inf)
 
 
-@compiled("is_plain")
-def window_of(base: Distribution, low: Array, high: Array, is_plain: bool) -> Window:
+@compiled("is_ordinary")
+def window_of(base: Builtin, low: Array, high: Array, is_ordinary: bool) -> Window:
     """The window of bounds inside the support.
 
-    If `is_plain`, subtraction is the only way that is tried, which compiles much sooner. The
+    If `is_ordinary`, subtraction is the only way that is tried, which compiles much sooner. The
     window then counts as resolved only where no other way could be needed.
     """
-    traits = traits_of(base)
-    bounds = jnp.stack([law_of(base).just_below(low), high])
-    cdf, sf = law_of(base).log_tails(bounds)
+    traits = base._traits()
+    bounds = jnp.stack([base._just_below(low), high])
+    cdf, sf = base._call_log_tails(bounds)
     depth = lax.stop_gradient(-jnp.minimum(sf[0], cdf[1]))
     may_be_remote, remote = traits.is_closed_form and not traits.has_atoms, None
-    if may_be_remote and not is_plain:
+    if may_be_remote and not is_ordinary:
         is_upper = sf[0] < cdf[1]
         side = jnp.where(is_upper, 1, -1).astype(low.dtype)
         remote = RemoteTail.of(base, jnp.where(is_upper, low, high), side, depth)
@@ -201,23 +210,24 @@ def window_of(base: Distribution, low: Array, high: Array, is_plain: bool) -> Wi
 
     log_mass, log_tail = lax.stop_gradient(log_between(start, end))
     eps, has_mass = jnp.finfo(log_mass.dtype).eps, log_mass > -jnp.inf
+    # This is the relative error of the mass, if it is found by subtraction.
     error = eps * jnp.exp(log_tail - log_mass)
     if traits.sf_floor:
         error += jnp.where(start[1] < end[0], traits.sf_floor * jnp.exp(-log_mass), 0)
     error = jnp.where(has_mass, error, jnp.inf)
     cancels, never = error > eps / _NARROW, jnp.zeros_like(has_mass)
     window = Window(low, high, start, end, never, None, remote, has_mass, error <= _MOST_ERROR)
-    if is_plain:
+    if is_ordinary:
         return window._replace(is_resolved=~cancels & ~window.needs_solver())
     if traits.is_discrete and jnp.issubdtype(low.dtype, jnp.floating):
-        return window  # there is no telling where the points are, so they cannot be summed
-    # The density knows nothing of point masses, but subtraction would.
+        return window  # Its points could be any floats, so they cannot be summed.
+    # Integrating the density would miss a point mass, so subtraction is kept wherever it can be.
     is_suspect = error > _MOST_ERROR if traits.has_atoms and not traits.is_discrete else cancels
-    is_suspect &= ~jnp.asarray(any_within(law_of(base).atoms(), low, high))
+    is_suspect &= ~jnp.asarray(any_within(base._call_atoms(), low, high))
     return _with_narrow(window, base, is_suspect, error)
 
 
-def _with_narrow(window: Window, base: Distribution, is_suspect: Array, error: Array) -> Window:
+def _with_narrow(window: Window, base: Builtin, is_suspect: Array, error: Array) -> Window:
     """Integrate where subtraction is suspect, and keep whichever way has the smaller error."""
     low, high = window.low, window.high
     if jnp.issubdtype(low.dtype, jnp.floating):

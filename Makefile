@@ -9,8 +9,8 @@ INSTALL := -m pip install --quiet --no-compile
 PYTEST := -m pytest -q -n 2 --dist worksteal
 QUICK := -m "not slow and not optimised"
 CONTRACT := tests/test_contract.py tests/test_composition.py tests/test_battery.py
-GRADIENTS := tests/methods/test_expectation.py $(addprefix tests/distributions/,test_expect.py \
-	test_blind_spots.py test_discrete_gradients.py families/test_slopes.py)
+GRADIENTS := tests/_autodiff tests/methods/test_expectation.py \
+	$(addprefix tests/distributions/,base/test_expect.py families/test_slopes.py)
 TABLES := tests/distributions/custom
 .PHONY: demo test test-slow test-optimised test-newest test-oldest has-newer-python docs lint \
 	bench accuracy battery verify

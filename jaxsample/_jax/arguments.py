@@ -13,7 +13,7 @@ from jax.export import is_symbolic_dim
 
 from jaxsample._jax.failure import is_key, is_traced
 from jaxsample._jax.settings import own_transfers, promoting
-from jaxsample._jax.types import Numeric, Shape, ShapeLike
+from jaxsample._jax.types import HostOrDevice, Numeric, PyTree, Shape, ShapeLike
 
 # Elements are numbered in int32, and retry buffers need some room past the last one.
 MAX_ELEMENTS = 2**31 - 2**24
@@ -161,7 +161,7 @@ def unwrapped(name: str, value: Any) -> Any:
     return value.__jax_array__() if hasattr(value, "__jax_array__") else value
 
 
-def as_array(name: str, value: Numeric) -> Any:
+def as_array(name: str, value: Numeric) -> HostOrDevice:
     """A JAX array as it is, anything else as a NumPy array of real numbers."""
     value = unwrapped(name, value)
     if isinstance(value, list | tuple) and is_traced(value):
@@ -179,7 +179,7 @@ def as_array(name: str, value: Numeric) -> Any:
     return array
 
 
-def as_floats(like: Any = None, /, **values: Numeric) -> dict[str, Any]:
+def as_floats(like: np.dtype | None = None, /, **values: Numeric) -> dict[str, HostOrDevice]:
     """Convert to one floating dtype, leaving host values on the host.
 
     Arrays of floats, and the dtype `like`, decide; Python numbers, lists and integers follow.
@@ -197,7 +197,7 @@ def as_floats(like: Any = None, /, **values: Numeric) -> dict[str, Any]:
     return {name: _cast(array, dtype) for name, array in arrays.items()}
 
 
-def as_exact(name: str, value: Numeric) -> Any:
+def as_exact(name: str, value: Numeric) -> HostOrDevice:
     """Whole numbers as integers wherever they fit, since float32 would round them; else floats."""
     array, limits = as_array(name, value), np.iinfo(default_int())
     if isinstance(array, Array):
@@ -237,7 +237,7 @@ def broadcast_shape(**shapes: Shape) -> Shape:
         ) from None
 
 
-def on_host(array: Any) -> Any:
+def on_host(array: HostOrDevice) -> HostOrDevice:
     """A NumPy view where the values are known, so that checking them compiles nothing.
 
     Half precisions are widened, known or not, so that a check never mixes them with float32.
@@ -254,7 +254,7 @@ def on_host(array: Any) -> Any:
     return array.astype(np.float32) if is_half else array
 
 
-def on_device(arrays: Any, shape: Shape | None = None) -> Any:
+def on_device(arrays: PyTree, shape: Shape | None = None) -> PyTree:
     """JAX arrays, broadcast to `shape`, that are concrete wherever the given ones are.
 
     Pass several as one pytree, since each transfer takes longer than a small draw.

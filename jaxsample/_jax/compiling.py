@@ -3,18 +3,19 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 
 from jaxsample._jax.settings import own_transfers, promoting
 from jaxsample._jax.sharding import following_shards
+from jaxsample._jax.types import Function
 
 
-def compiled(*static: str, **options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(*static: str, **options: Any) -> Callable[[Function], Function]:
     """`jax.jit` with the named arguments static, outside explicit sharding and strict settings."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
 
         @promoting
@@ -31,6 +32,6 @@ def compiled(*static: str, **options: Any) -> Callable[[Callable[..., Any]], Cal
             with own_transfers():
                 return jitted(*args, **kwargs)
 
-        return call
+        return cast(Function, call)
 
     return decorate

@@ -11,6 +11,7 @@ from jax import Array
 from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.failure import require
 from jaxsample._jax.settings import own_transfers
+from jaxsample._jax.types import Flags
 
 
 class Domain(NamedTuple):
@@ -45,7 +46,7 @@ RATE = Domain(lambda x: x >= _least_normal(x.dtype), POSITIVE.description, "inf"
 class Condition(NamedTuple):
     """Something that valid parameters satisfy. `message` is a format string over `values`."""
 
-    holds: Any  # of the batch shape, with or without the event shape
+    holds: Flags  # of the batch shape, with or without the event shape
     message: str
     values: Mapping[str, Any]
 
@@ -79,7 +80,7 @@ def in_domain(name: str, value: Any, domain: Domain) -> Condition:
     return Condition(domain.contains(value), message, {"value": value})
 
 
-def enforce(owner: str, conditions: Iterable[Condition]) -> list[Any]:
+def enforce(owner: str, conditions: Iterable[Condition]) -> list[Flags]:
     """Raise `ValueError` for a known value that breaks a condition. Returns where each holds."""
     results = []
     with np.errstate(all="ignore"), own_transfers():

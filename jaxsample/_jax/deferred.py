@@ -20,6 +20,7 @@ from jax.interpreters import ad, mlir, partial_eval
 
 from jaxsample._jax.primitives import define_vmap
 from jaxsample._jax.sharding import following_shards
+from jaxsample._jax.types import Flags
 
 
 class _DeferredCheck(Primitive):
@@ -36,7 +37,7 @@ class _DeferredCheck(Primitive):
 deferred_check = _DeferredCheck("deferred_check")
 
 
-def check_later(ok: Array, message: str, values: Mapping[str, Any]) -> None:
+def check_later(ok: Flags, message: str, values: Mapping[str, Any]) -> None:
     """Have `checkify` report `message`, a format string over `values`, unless `ok` holds."""
     operands = lax.stop_gradient([ok, *map(jnp.asarray, values.values())])
     check = _trace_check(

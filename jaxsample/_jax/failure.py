@@ -13,6 +13,7 @@ from jax.experimental import checkify
 
 from jaxsample._jax.deferred import check_later, failing_element
 from jaxsample._jax.settings import own_transfers
+from jaxsample._jax.types import Flags, Tree
 
 # A pdf in place of a log pdf looks like a density that never falls.
 LOG_HINT = "Check that the function gives the log of the density, not the density itself."
@@ -46,7 +47,7 @@ def at_once_if_known(*trees: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def require(
-    ok: Any, message: str, exception: type[Exception] = SamplingError, /, **values: Any
+    ok: Flags, message: str, exception: type[Exception] = SamplingError, /, **values: Any
 ) -> None:
     """Raise `exception` unless `ok` holds everywhere; under a trace, leave the check to checkify.
 
@@ -81,7 +82,7 @@ class Report(NamedTuple):
     values: dict[str, Array]  # what their messages show
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Flags:
         return all_of(self.checks.values())
 
     def merged(self, other: "Report") -> "Report":
@@ -103,7 +104,7 @@ def is_key(x: Any) -> bool:
     return isinstance(x, Array) and not isinstance(x.dtype, np.dtype)
 
 
-def mark_failed(tree: Any, ok: Any) -> Any:
+def mark_failed(tree: Tree, ok: Flags) -> Tree:
     """Set every leaf to the failure value where `ok`, which broadcasts against it, is false."""
 
     def mark(leaf: Array) -> Array:
@@ -143,9 +144,9 @@ def _all(ok: Any) -> bool:
     return bool(np.asarray(jax.device_get(ok) if isinstance(ok, Array) else ok).all())
 
 
-def all_of(flags: Iterable[Any]) -> Any:
+def all_of(flags: Iterable[Flags]) -> Flags:
     """The broadcast conjunction of boolean arrays; True if there are none."""
-    result: Any = True
+    result: Flags = True
     for flag in flags:
         if flag is not True:
             xp = jnp if isinstance(flag, Array) or isinstance(result, Array) else np

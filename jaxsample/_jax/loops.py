@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from jaxsample._jax.primitives import define_vmap
+from jaxsample._jax.types import Flags
 
 State = TypeVar("State")
 
@@ -23,7 +24,7 @@ mlir.register_lowering(_in_any_lane, lambda _, flag: [flag])
 define_vmap(_in_any_lane, lambda size, flags, axes: (anywhere(flags[0]), None))
 
 
-def anywhere(flags: Array) -> Array:
+def anywhere(flags: Flags) -> Array:
     """`jnp.any` that also reduces over the lanes of every enclosing `vmap`.
 
     As the predicate of a `lax.cond` it keeps the branch lazy. With a batched predicate JAX runs
@@ -53,7 +54,7 @@ def bounded_while(
     return lax.while_loop(keep_going, advance, settled_carry(advance, (jnp.int32(0), state)))[1]
 
 
-def either(is_needed: Array, general: Callable[[], State], usual: Callable[[], State]) -> State:
+def either(is_needed: Flags, general: Callable[[], State], usual: Callable[[], State]) -> State:
     """`general()` if any element needs it, else `usual()`, in all `vmap` lanes alike."""
     branches: list[Callable[[], State]] = [general, usual]
     if jax.sharding.get_abstract_mesh().manual_axes:  # both must vary over the same axes
@@ -68,7 +69,7 @@ def either(is_needed: Array, general: Callable[[], State], usual: Callable[[], S
     return lax.cond(anywhere(is_needed), *branches)
 
 
-def only_if(is_needed: Array, compute: Callable[[], State], otherwise: State) -> State:
+def only_if(is_needed: Flags, compute: Callable[[], State], otherwise: State) -> State:
     """`either`, where the usual result is at hand."""
     return either(is_needed, compute, lambda: otherwise)
 

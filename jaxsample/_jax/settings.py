@@ -7,12 +7,11 @@ scopes, so the settings still hold for it.
 
 import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from jaxsample._jax.types import Function
 
 
 def promoting(function: Function) -> Function:

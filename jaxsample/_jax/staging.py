@@ -20,6 +20,7 @@ from jaxsample._jax.fingerprint import fingerprint
 from jaxsample._jax.loops import vary_over, varying_axes
 from jaxsample._jax.settings import own_transfers
 from jaxsample._jax.sharding import as_traced
+from jaxsample._jax.types import HostOrDevice
 
 _LEFT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
@@ -47,7 +48,7 @@ class _Program:
 class Staged:
     """A traced function. Call it with arguments shaped like the examples that it was traced on."""
 
-    closure: list[Any]
+    closure: list[HostOrDevice]
     program: _Program = field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:

@@ -7,7 +7,7 @@ are then compiled once for all functions, and a branch that is not taken is neve
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import is_traced
 from jaxsample._jax.loops import bounded_while, only_if
 from jaxsample._jax.settings import promoting
+from jaxsample._jax.types import Flags, Function
 
 State = TypeVar("State")
 
@@ -41,10 +42,10 @@ def runs_now(*trees: Any) -> bool:
     )
 
 
-def step(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def step(*static: str) -> Callable[[Function], Function]:
     """`compiled`, with the least compile time where it runs alone on the CPU."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Function) -> Function:
         staged = compiled(*static)(function)
 
         @functools.cache
@@ -56,7 +57,7 @@ def step(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
             is_alone = runs_now(args, kwargs) and jax.default_backend() == "cpu"
             return (alone() if is_alone else staged)(*args, **kwargs)
 
-        return call
+        return cast(Function, call)
 
     return decorate
 
@@ -77,7 +78,7 @@ def loop(
     return state
 
 
-def when(is_needed: Array, compute: Callable[[], State], otherwise: State) -> State:
+def when(is_needed: Flags, compute: Callable[[], State], otherwise: State) -> State:
     """`only_if` for one flag, decided by Python if it can be."""
     if not runs_now(is_needed):
         return only_if(is_needed, compute, otherwise)
@@ -108,16 +109,16 @@ def _apply(function: Callable[[Any, Array], Any], parameters: Any, x: Array) -> 
     return function(parameters, x)
 
 
-def stepwise(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def stepwise(*static: str) -> Callable[[Function], Function]:
     """For a function made of steps: it is `compiled` whole unless it can run now."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Function) -> Function:
         whole, in_steps = compiled(*static)(function), promoting(function)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             return (in_steps if runs_now(args, kwargs) else whole)(*args, **kwargs)
 
-        return call
+        return cast(Function, call)
 
     return decorate

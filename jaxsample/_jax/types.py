@@ -1,7 +1,7 @@
 """The type aliases that every layer shares."""
 
-from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
@@ -36,3 +36,8 @@ Flags: TypeAlias = Array | np.ndarray | np.bool_ | bool
 Tails: TypeAlias = tuple[Array, Array]
 # Arrays nested in any container that JAX knows. Python's types cannot say more than that.
 PyTree: TypeAlias = Any
+
+# A decorator that takes and returns a `Function` keeps the signature of what it decorates.
+Function = TypeVar("Function", bound=Callable[..., object])
+# A pytree that comes back with the structure that it went in with, such as the state of a loop.
+Tree = TypeVar("Tree")

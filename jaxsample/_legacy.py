@@ -6,6 +6,7 @@ import importlib.util
 import operator
 import sys
 from functools import partial
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
@@ -95,7 +96,7 @@ _RENAMED = {
 }
 
 
-def _find(path: str, successors: str, name: str) -> Any:
+def _find(path: str, successors: str, name: str) -> object:
     for successor in () if name.startswith("__") else successors.split():
         full_name = successor.lstrip(".") if "." in successor else _FAMILIES + successor
         with contextlib.suppress(AttributeError):
@@ -110,7 +111,9 @@ def _find(path: str, successors: str, name: str) -> Any:
 class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Makes a module for an old path, which looks each name up in its successors."""
 
-    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> Any:
+    def find_spec(
+        self, fullname: str, path: object = None, target: object = None
+    ) -> ModuleSpec | None:
         package, _, old_path = fullname.partition(".")
         if package != "jaxsample" or old_path not in _SUCCESSORS:
             return None
@@ -152,7 +155,8 @@ def _binomial_1(fields: Fields) -> Fields:
 
 def _categorical_1(fields: Fields) -> Fields:
     """Version 1 kept sorted values, each repeat with the log mass of them all."""
-    logs, values = fields["_log_probs"], fields["_values"]
+    logs = fields["_log_probs"]
+    values = fields["_values"]
     with jax.numpy_rank_promotion("allow"):
         if values is not None:
             is_repeat = jnp.diff(values, prepend=values[..., :1]) == 0
@@ -181,7 +185,8 @@ def _rename(fields: Fields, **new_names: str) -> Fields:
 
 def _density_table_2(fields: Fields) -> Fields:
     """Up to version 2 each field was an array of its own, and the tails were kept for each edge."""
-    frame, profile = fields["frame"], fields["profile"]
+    frame = fields["frame"]
+    profile = fields["profile"]
     cells = Cells(
         frame, profile, fields["log_mass"], fields["below"][..., :-1], fields["above"][..., 1:]
     )

@@ -7,7 +7,7 @@ names in `static_fields`. Unflattening does not run `__init__`, so checks and ta
 import inspect
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any, ClassVar, Protocol, TypeVar, cast
+from typing import ClassVar, Protocol, TypeVar, cast
 
 import jax
 import numpy as np
@@ -31,8 +31,10 @@ class _HasStaticFields(Protocol):
 class ImmutablePytree(type):
     """A metaclass that registers each class with JAX, and marks an instance once it is built."""
 
-    def __init__(cls, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(
+        cls, name: str, bases: tuple[type, ...], members: Fields, **kwargs: object
+    ) -> None:
+        super().__init__(name, bases, members, **kwargs)
         if cls.__module__.startswith("jaxsample."):
             STORED_CLASSES[cls.__name__] = cls
         node = cast(type[_HasStaticFields], cls)

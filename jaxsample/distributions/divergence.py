@@ -92,10 +92,8 @@ def _closed_form(p: Builtin, q: Builtin, batch: Shape) -> Array | None:
 
 def _under_one_map(p: Transformed, q: Transformed, batch: Shape) -> Array:
     """A map that both share cancels, which also spares the rounding where it saturates."""
-    of_bases, constants = (
-        _divergence(p._base, q._base, batch),
-        (p._forward.closure, q._forward.closure),
-    )
+    of_bases = _divergence(p._base, q._base, batch)
+    constants = p._forward.closure, q._forward.closure
     if not constants[0]:
         return of_bases
     is_shared = all_of((a == b).all() for a, b in zip(*constants, strict=True))

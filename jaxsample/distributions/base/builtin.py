@@ -579,8 +579,9 @@ def with_batch_rank(dist: SomeDistribution, rank: int) -> SomeDistribution:
 
     If the outer one then leaves `vmap`, the new axis lines up in both.
     """
-    is_lower = isinstance(dist, Builtin) and rank != len(dist.batch_shape)
-    return cast(Builtin, dist)._aligned(rank) if is_lower else dist  # type: ignore[return-value]
+    if isinstance(dist, Builtin) and rank != len(dist.batch_shape):
+        return dist._aligned(rank)
+    return dist
 
 
 # The compiled wrappers. JAX keeps their code by `formula`, which must be a lasting function.

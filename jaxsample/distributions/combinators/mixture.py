@@ -61,10 +61,10 @@ class Mixture(Builtin):
     _takes_any_count = True
 
     def __init__(self, weights: Numeric, components: Sequence[Distribution] | Distribution) -> None:
-        parts, is_batched = _checked_parts(components), isinstance(components, Distribution)
-        like = functools.reduce(
-            promoting(jnp.promote_types), [adapt(part)._traits().float_dtype for part in parts]
-        )
+        parts = _checked_parts(components)
+        is_batched = isinstance(components, Distribution)
+        dtypes = [adapt(part)._traits().float_dtype for part in parts]
+        like = functools.reduce(promoting(jnp.promote_types), dtypes)
         weights, _ = checked_table("Mixture", "weights", weights, is_log=False, like=like)
         size = parts[0].batch_shape[-1] if is_batched else len(parts)
         if weights.shape[-1] != size:
@@ -140,14 +140,12 @@ class Mixture(Builtin):
         weights = Masses.of(self.weights, is_log=False).linear
         shares = jnp.moveaxis(weights / weights.sum(-1, keepdims=True), -1, 0)
         added = like.ndim - event_rank - shares.ndim
-        return shares.reshape(
-            shares.shape[:1] + (1,) * added + shares.shape[1:] + (1,) * event_rank
-        )
+        return shares.reshape((len(shares), *[1] * added, *shares.shape[1:], *[1] * event_rank))
 
     def _average(self, values: Array, event_rank: int = 0) -> Array:
-        values = jnp.expand_dims(
-            values, range(1, 1 + max(self.weights.ndim + event_rank - values.ndim, 0))
-        )
+        """The weighted mean of `values`, which have the components first."""
+        missing = self.weights.ndim + event_rank - values.ndim
+        values = jnp.expand_dims(values, range(1, 1 + missing))
         return Integral.of_terms(values, self._shares(values, event_rank)).value
 
     def _log_average(self, logs: Array) -> Array:
@@ -156,7 +154,7 @@ class Mixture(Builtin):
         level = jnp.where(jnp.isfinite(top), top, 0)
         # On a point mass only the components that share it count, and their weights keep a slope.
         on_point = jnp.where(logs == jnp.inf, less_itself(logs), -jnp.inf)
-        # A component of no weight may lie far above the others.
+        # A component of no weight may lie far above the others. The limit keeps its exp finite.
         relative = jnp.where(top == jnp.inf, on_point, jnp.minimum(logs - level, 80))
         return jnp.where(top == jnp.inf, top, level) + safe_log(self._average(jnp.exp(relative)))
 
@@ -199,9 +197,8 @@ class Mixture(Builtin):
         return jnp.where(mass > -jnp.inf, mass, density)
 
     def _tails(self, x: Array) -> Tails:
-        return complementary(
-            *self._over_points(self._average, lambda part, x: part._call_tails(x), x)
-        )
+        tails = self._over_points(self._average, lambda part, x: part._call_tails(x), x)
+        return complementary(*tails)
 
     def _log_tails(self, x: Array) -> Tails:
         return self._over_points(self._log_average, lambda part, x: part._call_log_tails(x), x)
@@ -223,13 +220,17 @@ class Mixture(Builtin):
         return self._average(self._group.each(lambda part: part.mean, event_rank=rank), rank)
 
     def _variance(self) -> Array:
-        mean, rank = self._mean(), len(self.event_shape)
-        squares = self._group.each(
-            lambda part, mean: part.variance + (part.mean - mean) ** 2, mean, event_rank=rank
-        )
+        mean = self._mean()
+        rank = len(self.event_shape)
+
+        def mean_square(part: Builtin, centre: Array) -> Array:
+            return part.variance + (part.mean - centre) ** 2
+
+        squares = self._group.each(mean_square, mean, event_rank=rank)
         return jnp.where(jnp.isinf(mean), jnp.inf, self._average(squares, rank))
 
     def _expect(self, fn: Integrand, is_smooth: bool) -> Integral:
+        """With point masses, each component takes its own expectation, by a sum if it can."""
         if not self._traits().has_atoms:
             return super()._expect(fn, is_smooth)
         parts = self._group.expect(fn, self.batch_shape, is_smooth)
@@ -295,7 +296,8 @@ def _atoms_of(part: Builtin) -> Array:
 def _differentiable_draws(parameters: tuple[Mixture, Array]) -> Array:
     """The draws with dx = -dF / f for the cdf F of the whole mixture, which holds the weights."""
     dist, x = parameters
-    fixed, (low, high) = lax.stop_gradient(x), dist._support()
+    fixed = lax.stop_gradient(x)
+    low, high = dist._support()
     # On an end of the support, or a pole, a draw keeps its own component's derivative.
     moves = (fixed > low) & (fixed < high) & jnp.isfinite(lax.stop_gradient(dist)._log_prob(fixed))
     return jnp.where(moves, dist._with_implicit_derivative(fixed, None, moves), x)

@@ -71,7 +71,8 @@ class Batched(NamedTuple):
 
     def draw(self, key: Array, chosen: Array, convert: Callable[[Array], Array]) -> Array:
         """Gather the parameters of the `chosen` components where that is quick, and draw once."""
-        part, key = self.parts[0]._aligned(chosen.ndim + 1), child_key(key, 1)
+        part = self.parts[0]._aligned(chosen.ndim + 1)
+        key = child_key(key, 1)
 
         def of_chosen(leaf: Array | Staged) -> PyTree:
             if isinstance(leaf, Staged):
@@ -102,7 +103,8 @@ class Batched(NamedTuple):
 
 def in_chunks(function: Callable[[Array], PyTree], x: Array, event_rank: int, size: int) -> PyTree:
     """`function(x)` for many points of an unbatched mixture of `size` components."""
-    points, step = x.shape[: x.ndim - event_rank], max(1, _MOST_PAIRS // size)
+    points = x.shape[: x.ndim - event_rank]
+    step = max(1, _MOST_PAIRS // size)
     count = known_size(points)
     if count <= step:
         return function(x)

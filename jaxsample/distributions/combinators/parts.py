@@ -36,7 +36,8 @@ def _spread_axes(own: Shape, batch: Shape) -> list[int]:
 
 def _as_outputs(fn: Integrand, x: Array, *, own: Shape, batch: Shape) -> Array:
     """The axes along which only the function varies join its outputs."""
-    points, axes = x.shape[: x.ndim - len(own)], _spread_axes(own, batch)
+    points = x.shape[: x.ndim - len(own)]
+    axes = _spread_axes(own, batch)
     values = fn(
         jnp.broadcast_to(x.reshape(points + (1,) * (len(batch) - len(own)) + own), points + batch)
     )

@@ -142,7 +142,8 @@ class Transformed(Builtin):
         nearly = jnp.where(
             jnp.isinf(at), jnp.sign(at) * 1e18, at + (inner - at) * jnp.finfo(x.dtype).eps
         )
-        value, near = fixed._image(at), fixed._image(nearly)
+        value = fixed._image(at)
+        near = fixed._image(nearly)
         # 1 / x at x = 0 is +inf from either side, so trust the direction of the map instead.
         value = jnp.where(jnp.isnan(value), near, value)
         value = jnp.where(jnp.isfinite(value), value, limit)
@@ -224,7 +225,8 @@ class Transformed(Builtin):
 
 def _with_log_volume(function: Staged, x: Array, event_rank: int) -> tuple[Array, Array]:
     """A map at the points `x`, and log |det Jacobian| there."""
-    points, event = x.shape[: x.ndim - event_rank], x.shape[x.ndim - event_rank :]
+    points = x.shape[: x.ndim - event_rank]
+    event = x.shape[x.ndim - event_rank :]
     size = math.prod(event)
     y, push = jax.linearize(lambda x: with_exact_slopes(function).over(x, event_rank), x)
     basis = jnp.eye(size, dtype=x.dtype).reshape((size, *event))
@@ -251,7 +253,8 @@ def _rise(forward: Staged, start: Array, x: Array) -> Array:
         return (end - start) * weighted_sum(slope, gauss_legendre(8), end)
 
     level = forward.over(start)
-    difference, fine = forward.over(x) - level, integral(*lax.stop_gradient((forward, x)))
+    difference = forward.over(x) - level
+    fine = integral(*lax.stop_gradient((forward, x)))
     is_finer = (abs(fine - difference) < 8 * spacing(level)) & (abs(fine) < _LEVELLED * abs(level))
     # It is taken again only where it serves, so that no NaN reaches a gradient.
     return jnp.where(is_finer, integral(forward, jnp.where(is_finer, x, start)), difference)

@@ -163,7 +163,8 @@ class Truncated(Builtin):
         return dtype_of(self._low) if is_float else self.dist.dtype
 
     def _traits(self) -> Traits:
-        traits, is_float = self._base._traits(), jnp.issubdtype(self.dtype, jnp.floating)
+        traits = self._base._traits()
+        is_float = jnp.issubdtype(self.dtype, jnp.floating)
         return traits._replace(
             float_dtype=self.dtype if is_float else traits.float_dtype,
             is_tabulated=traits.is_tabulated or traits.inverts_by_search,
@@ -174,13 +175,15 @@ class Truncated(Builtin):
     def _point_mass(self) -> PointMass | None:
         if self._traits().has_atoms:
             return None
-        low, high, (first, last) = self.low, self.high, self.dist.support
-        is_reached = ((low == high) | (first == last)) & (high >= first) & (low <= last)
-        return PointMass(is_reached, jnp.where(first == last, first, 0.5 * low + 0.5 * high))
+        first, last = self.dist.support
+        is_single = (self.low == self.high) | (first == last)
+        at = jnp.where(first == last, first, 0.5 * self.low + 0.5 * self.high)
+        return PointMass(is_single & (self.high >= first) & (self.low <= last), at)
 
     def _atoms(self) -> Array:
-        atoms, low, high = self._base._call_atoms(), self.low[..., None], self.high[..., None]
-        return jnp.where((atoms >= low) & (atoms <= high), atoms, jnp.nan)
+        atoms = self._base._call_atoms()
+        is_inside = (atoms >= self.low[..., None]) & (atoms <= self.high[..., None])
+        return jnp.where(is_inside, atoms, jnp.nan)
 
     def _prepared(self) -> Self:
         """With the `_window`, whose bounds are drawn in to the support of the base."""
@@ -218,7 +221,8 @@ class Truncated(Builtin):
         return self._window.base_log_prob(self._base, x) - self._window.log_mass()
 
     def _log_tails(self, x: Array) -> Tails:
-        window, here = self._window, self._window.base_log_tails(self._base, x)
+        window = self._window
+        here = window.base_log_tails(self._base, x)
         parts = log_between(window.start, here)[0], log_between(here, window.end)[0]
         logs = jnp.stack(parts) - window.log_mass()
         if window.log_level is not None:

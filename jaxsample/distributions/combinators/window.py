@@ -63,14 +63,11 @@ class RemoteTail(NamedTuple):
         rate, curvature = only_if(is_deep, derivatives, (jnp.zeros_like(bound),) * 2)
         # Where the rounding of the bound itself is as coarse, nothing would be gained.
         is_finer = 16 * rate * spacing(bound) < depth * jnp.finfo(bound.dtype).eps
-        is_used = (
-            is_deep
-            & is_finer
-            & (rate > 0)
-            & (curvature >= 0)
-            & (curvature / rate < rate / _REMOTE_DEPTH)
-        )
-        rate, curvature = jnp.where(is_used, rate, 1), jnp.where(is_used, curvature, 0)
+        is_used = is_deep & is_finer & (rate > 0) & (curvature >= 0)
+        is_used &= curvature / rate < rate / _REMOTE_DEPTH  # The slope changes little across it.
+        rate = jnp.where(is_used, rate, 1)
+        curvature = jnp.where(is_used, curvature, 0)
+        # The tail falls faster than the density by curvature / rate, to first order (Mills' ratio).
         return cls(is_used, side, jnp.where(is_used, bound, 0), rate + curvature / rate, curvature)
 
     def _distance(self, x: Array) -> Array:
@@ -82,6 +79,7 @@ class RemoteTail(NamedTuple):
 
     def log_tails(self, x: Array) -> Tails:
         t = self._distance(x)
+        # `outer` is the log mass beyond x, and `inner` that between the bound and x.
         outer = -t * (self.rate + 0.5 * self.curvature * t)
         inner = jnp.where(outer < 0, log1mexp(jnp.where(outer < 0, outer, -1)), -jnp.inf)
         is_end = jnp.isinf(x)
@@ -89,13 +87,12 @@ class RemoteTail(NamedTuple):
 
     def invert(self, lower: Array, upper: Array) -> Array:
         """The point with these log tails."""
-        inner, outer = (
-            jnp.where(self.is_used, log, -1) for log in sided(self.side > 0, lower, upper)
-        )
-        wait = -jnp.where(inner < outer, log1mexp(jnp.minimum(inner, -0.5)), outer) / self.rate
-        return self.bound + self.side * 2 * wait / (
-            1 + jnp.sqrt(1 + 2 * wait * self.curvature / self.rate)
-        )
+        logs = sided(self.side > 0, lower, upper)
+        inner, outer = (jnp.where(self.is_used, log, -1) for log in logs)
+        # The distance is the root of a quadratic. With no curvature it would be `linear`.
+        linear = -jnp.where(inner < outer, log1mexp(jnp.minimum(inner, -0.5)), outer) / self.rate
+        root = jnp.sqrt(1 + 2 * linear * self.curvature / self.rate)
+        return self.bound + self.side * 2 * linear / (1 + root)
 
 
 class Window(NamedTuple):
@@ -155,7 +152,8 @@ class Window(NamedTuple):
 def log_between(start: Tails, end: Tails) -> tuple[Array, Array]:
     """The log mass between two points, and that of the tail from which it was subtracted."""
     is_upper = start[1] < end[0]
-    tail, rest = jnp.where(is_upper, start[1], end[0]), jnp.where(is_upper, end[1], start[0])
+    tail = jnp.where(is_upper, start[1], end[0])
+    rest = jnp.where(is_upper, end[1], start[0])
     has_mass = rest < tail
     log_share = log1mexp(jnp.where(has_mass, rest - jnp.where(has_mass, tail, 0), -1))
     return jnp.where(has_mass, tail + log_share, -jnp.inf), tail
@@ -180,9 +178,8 @@ def log_level(base: Builtin, start: Array, end: Array, is_needed: Array) -> Arra
         term = jnp.where(is_summed & ((x > end) | (x < start)), -jnp.inf, base.log_prob(x))
         return jnp.logaddexp(total, jnp.maximum(term + node[1], nothing).astype(dtype))
 
-    nodes, weights = (
-        (np.arange(_SUMMED_COUNTS), np.ones(_SUMMED_COUNTS)) if is_summed else gauss_legendre(6)
-    )
+    every_count = np.arange(_SUMMED_COUNTS), np.ones(_SUMMED_COUNTS)
+    nodes, weights = every_count if is_summed else gauss_legendre(6)
     rule = nodes.astype(start.dtype), np.log(weights).astype(dtype)
     empty = jnp.full(start.shape, nothing, dtype)
     total = only_if(is_needed, lambda: fold(add_node, empty, rule), empty)
@@ -200,22 +197,25 @@ def window_of(base: Builtin, low: Array, high: Array, is_ordinary: bool) -> Wind
     bounds = jnp.stack([base._just_below(low), high])
     cdf, sf = base._call_log_tails(bounds)
     depth = lax.stop_gradient(-jnp.minimum(sf[0], cdf[1]))
-    may_be_remote, remote = traits.is_closed_form and not traits.has_atoms, None
-    if may_be_remote and not is_ordinary:
+    remote = None
+    if traits.is_closed_form and not traits.has_atoms and not is_ordinary:
         is_upper = sf[0] < cdf[1]
         side = jnp.where(is_upper, 1, -1).astype(low.dtype)
         remote = RemoteTail.of(base, jnp.where(is_upper, low, high), side, depth)
         cdf, sf = _unless_remote(remote, bounds, (cdf, sf))
-    start, end = (cdf[0], sf[0]), (cdf[1], sf[1])
+    start = cdf[0], sf[0]
+    end = cdf[1], sf[1]
 
     log_mass, log_tail = lax.stop_gradient(log_between(start, end))
-    eps, has_mass = jnp.finfo(log_mass.dtype).eps, log_mass > -jnp.inf
+    eps = jnp.finfo(log_mass.dtype).eps
+    has_mass = log_mass > -jnp.inf
     # This is the relative error of the mass, if it is found by subtraction.
     error = eps * jnp.exp(log_tail - log_mass)
     if traits.sf_floor:
         error += jnp.where(start[1] < end[0], traits.sf_floor * jnp.exp(-log_mass), 0)
     error = jnp.where(has_mass, error, jnp.inf)
-    cancels, never = error > eps / _NARROW, jnp.zeros_like(has_mass)
+    cancels = error > eps / _NARROW
+    never = jnp.zeros_like(has_mass)
     window = Window(low, high, start, end, never, None, remote, has_mass, error <= _MOST_ERROR)
     if is_ordinary:
         return window._replace(is_resolved=~cancels & ~window.needs_solver())
@@ -229,20 +229,22 @@ def window_of(base: Builtin, low: Array, high: Array, is_ordinary: bool) -> Wind
 
 def _with_narrow(window: Window, base: Builtin, is_suspect: Array, error: Array) -> Window:
     """Integrate where subtraction is suspect, and keep whichever way has the smaller error."""
-    low, high = window.low, window.high
+    low, high, *_ = window
     if jnp.issubdtype(low.dtype, jnp.floating):
         is_suspect &= (low <= high) & jnp.isfinite(high - low)
         # The integral is checked against the sum of two unequal parts.
         middle = low + 0.4 * jnp.where(is_suspect, high - low, 0)
-        starts, ends = jnp.stack([low, low, middle]), jnp.stack([high, middle, high])
-        levels = log_level(base, starts, ends, is_suspect)
-        level, (whole, left, right) = levels[0], lax.stop_gradient(levels)
+        starts = jnp.stack([low, low, middle])
+        levels = log_level(base, starts, jnp.stack([high, middle, high]), is_suspect)
+        level = levels[0]
+        whole, left, right = lax.stop_gradient(levels)
         own_error = abs(0.4 * jnp.exp(left - whole) + 0.6 * jnp.exp(right - whole) - 1)
         # Far out the log density itself is coarse, and both ways suffer from that alike.
         own_error = jnp.maximum(own_error - 4 * jnp.finfo(whole.dtype).eps * abs(whole), 0)
     else:
         is_suspect &= (low <= high) & (high - low >= 0) & (high - low < _SUMMED_COUNTS)
-        level, own_error = log_level(base, low, high, is_suspect), jnp.zeros_like(error)
+        level = log_level(base, low, high, is_suspect)
+        own_error = jnp.zeros_like(error)
     is_seen = is_suspect & (level > -jnp.inf)
     is_narrow = is_seen & (own_error < error)
     return window._replace(

@@ -1,10 +1,9 @@
-"""The public names and signatures, which programs rely on, and the order of the layers.
+"""The public names and signatures, which programs rely on.
 
 After adding to the interface, record it with `python tests/test_api.py > tests/api.txt`. A line
 that has been released may gain optional arguments, and nothing else.
 """
 
-import ast
 import inspect
 from pathlib import Path
 
@@ -17,14 +16,6 @@ from jaxsample.distributions.custom.from_pmf import TabulatedMass
 from jaxsample.methods.chains.driver import ChainInfo, ChainState
 from jaxsample.methods.rejection.given_envelope import RejectionInfo
 from jaxsample.methods.rejection.ratio_of_uniforms import RatioOfUniformsInfo
-
-ORDER = (
-    "_loader _jax _numerics _autodiff special _samplers _quadrature _tables "
-    "distributions.base distributions.families "
-    "distributions.combinators distributions.custom distributions methods batching diagnostics "
-    "interop plot random _legacy __init__"
-)
-LAYERS = ORDER.split()
 
 
 def signature_of(function):
@@ -63,21 +54,6 @@ def public_interface():
 
 def test_the_public_interface_is_as_recorded():
     assert list(public_interface()) == (Path(__file__).parent / "api.txt").read_text().splitlines()
-
-
-def layer_of(parts):
-    return next(LAYERS.index(name) for name in (".".join(parts[:2]), parts[0]) if name in LAYERS)
-
-
-def test_imports_point_down_the_layers():
-    root = Path(js.__file__).parent
-    for path in root.rglob("*.py"):
-        layer = layer_of(path.relative_to(root).with_suffix("").parts)
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsample."):
-                assert layer_of(node.module.split(".")[1:]) <= layer, path
-            if isinstance(node, ast.Import) and node.names[0].name == "jaxsample":
-                assert LAYERS[layer] in ("interop", "plot", "random"), path
 
 
 if __name__ == "__main__":

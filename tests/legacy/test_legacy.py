@@ -14,6 +14,7 @@ from record_version_1 import answers
 from record_version_2 import CHAINS
 
 import jaxsample as js
+from jaxsample import special
 from jaxsample._loader import FORMAT_VERSION, STORED_CLASSES, load
 
 HERE = Path(__file__).parent
@@ -36,6 +37,13 @@ def test_import_paths_of_version_1(path):
             "jaxsample.plot",
             "jaxsample.random",
         )
+
+
+def test_import_paths_of_version_2():
+    for path, names in json.loads((HERE / "version_2_paths.json").read_text()).items():
+        package = special if ".special" in path else js
+        for name in names:
+            assert getattr(importlib.import_module(path), name) is getattr(package, name)
 
 
 def assert_answers_as_before(found, expected):

@@ -1,1 +1,1 @@
-"""Elementary functions, quadrature, roots, searches and look-ups."""
+"""Elementary functions, floats, Gauss rules, roots, searches and look-ups."""

@@ -1,10 +1,14 @@
-"""Elementary functions that JAX lacks, or evaluates too slowly for a sampler."""
+"""Elementary functions that JAX lacks, evaluates too slowly, or differentiates badly.
+
+Two devices recur. A function with two formulas gives each a harmless argument wherever the other is
+chosen, since reverse mode turns an infinite slope in the unused branch of a `where` into NaN. And a
+series is cut off by dtype, after the terms that still show above rounding.
+"""
 
 import functools
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +17,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsample._jax.settings import promoting
+from jaxsample._jax.types import Flags, Real, Tails
+
+# The primals or the tangents of a derivative rule, and also what the rule returns.
+_Pair = tuple[Array, Array]
 
 
-def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
-    """Horner's rule, lowest power first, unrolled so that it fuses."""
+def polynomial(coefficients: Sequence[Real], x: Array) -> Array:
+    """The sum of coefficients[k] x^k, by Horner's rule, unrolled so that it fuses."""
     total = jnp.zeros_like(x) + coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
@@ -37,7 +45,11 @@ def fast_log(x: Array) -> Array:
 
 @functools.cache
 def _deficit_coefficients() -> list[float]:
-    """(r - log(1 + r)) / r^2 for sqrt(1/2) <= 1 + r <= sqrt(2): its Taylor series, economised."""
+    """A polynomial for (r - log(1 + r)) / r^2, where sqrt(1/2) <= 1 + r <= sqrt(2).
+
+    It is the Taylor series, rewritten in Chebyshev polynomials on that range and then cut short,
+    which keeps the accuracy with half of the terms (Chebyshev economisation).
+    """
     taylor = np.polynomial.Polynomial([(-1) ** k / (k + 2) for k in range(48)])
     series = taylor.convert([0.5**0.5 - 1, 2**0.5 - 1], np.polynomial.Chebyshev).truncate(21)
     return series.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
@@ -45,7 +57,8 @@ def _deficit_coefficients() -> list[float]:
 
 @jax.custom_jvp
 def _log_by_series(x: Array) -> Array:
-    # x = m 2^e with m between sqrt(1/2) and sqrt(2). A division would split the kernel.
+    # The bits give x = (1 + r) 2^exponent, with 1 + r between sqrt(1/2) and sqrt(2). The usual
+    # series in r / (2 + r) is shorter, but its division would split the kernel.
     bits = lax.bitcast_convert_type(x, np.int64)
     exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
     r = lax.bitcast_convert_type(bits - (exponent << 52), np.float64) - 1
@@ -65,13 +78,13 @@ def log_from_tails(u: Array, complement: Array) -> Array:
 
 
 def log1mexp(x: Array) -> Array:
-    """log(1 - exp(x)) for x <= 0."""
+    """log(1 - exp(x)) for x <= 0, by expm1 where exp(x) is above 1/2 and by log1p elsewhere."""
     is_near_zero = x > -math.log(2)
-    near, far = jnp.where(is_near_zero, x, -1), jnp.where(is_near_zero, -1, x)
+    near, far = sided(is_near_zero, x, -1)
     return jnp.where(is_near_zero, jnp.log(-jnp.expm1(near)), jnp.log1p(-jnp.exp(far)))
 
 
-def clip(x: Array, low: Array | float, high: Array | float) -> Array:
+def clip(x: Array, low: Real, high: Real) -> Array:
     """Undo rounding past a bound. Unlike `jnp.clip`, it leaves the derivative whole at a tie."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
@@ -84,8 +97,9 @@ def quotient(a: Array, b: Array) -> Array:
 
 @partial(quotient.defjvp, symbolic_zeros=True)
 @promoting
-def _quotient_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    ratio, (da, db) = quotient(*primals), tangents
+def _quotient_jvp(primals: _Pair, tangents: _Pair) -> _Pair:
+    da, db = tangents
+    ratio = quotient(*primals)
     change = jnp.zeros_like(ratio) if isinstance(da, SymbolicZero) else da / primals[1]
     if not isinstance(db, SymbolicZero):
         # The select stops XLA from merging the two divisions.
@@ -94,13 +108,13 @@ def _quotient_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, A
 
 
 def weighted_log_ratio(p: Array, log_p: Array, log_q: Array) -> Array:
-    """p (log p - log q), which is zero where p is, and infinite where only q is."""
-    is_live, is_covered = log_p > -jnp.inf, log_q > -jnp.inf
-    term = p * jnp.where(is_live & is_covered, log_p - log_q, 0)
-    return jnp.where(is_live & ~is_covered, jnp.inf, term)
+    """p (log p - log q), which is zero where p is zero, and infinite where only q is zero."""
+    has_p = log_p > -jnp.inf
+    has_q = log_q > -jnp.inf
+    return jnp.where(has_p & ~has_q, jnp.inf, p * jnp.where(has_p & has_q, log_p - log_q, 0))
 
 
-def sided(is_first: Array, chosen: Array, other: Array) -> tuple[Array, Array]:
+def sided(is_first: Flags, chosen: Real, other: Real) -> tuple[Array, Array]:
     """(chosen, other) where `is_first`, else (other, chosen)."""
     return jnp.where(is_first, chosen, other), jnp.where(is_first, other, chosen)
 
@@ -108,16 +122,16 @@ def sided(is_first: Array, chosen: Array, other: Array) -> tuple[Array, Array]:
 def log1p_square(z: Array) -> Array:
     """log(1 + z^2), without overflow."""
     is_huge = abs(z) > 2.0**30
-    huge, moderate = jnp.where(is_huge, abs(z), 1), jnp.where(is_huge, 0, z)
+    huge = jnp.where(is_huge, abs(z), 1)
+    moderate = jnp.where(is_huge, 0, z)
     return jnp.where(is_huge, 2 * jnp.log(huge), jnp.log1p(moderate * moderate))
 
 
 def log_ratio(x: Array, y: Array) -> Array:
     """log(x / y) for positive numbers: accurate when they are close, finite when far apart."""
     is_close = abs(x - y) < 0.5 * y
-    return jnp.where(
-        is_close, jnp.log1p(quotient(jnp.where(is_close, x - y, 0), y)), jnp.log(x) - jnp.log(y)
-    )
+    excess = quotient(jnp.where(is_close, x - y, 0), y)
+    return jnp.where(is_close, jnp.log1p(excess), jnp.log(x) - jnp.log(y))
 
 
 def scaled_exp(scale: Array, exponent: Array) -> Array:
@@ -163,7 +177,10 @@ def exp_excess(x: Array) -> Array:
 
 
 def log1p_deficit(r: Array) -> Array:
-    """r - log(1 + r) for |r| <= 1/2, from the series of 2 atanh(r / (2 + r))."""
+    """r - log(1 + r) for |r| <= 1/2, accurate near zero.
+
+    With w = r / (2 + r), log(1 + r) = 2 atanh(w) = 2 (w + w^3 / 3 + ...), and r - 2 w = r w.
+    """
     terms = 16 if r.dtype == np.float64 else 7
     w = r / (2 + r)
     return w * (r - 2 * w * w * polynomial([1 / (2 * k + 3) for k in range(terms)], w * w))
@@ -178,10 +195,9 @@ def log1p_quotient(a: Array, b: Array) -> Array:
 
 @log1p_quotient.defjvp
 @promoting
-def _log1p_quotient_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    (a, b), (da, db) = primals, tangents
+def _log1p_quotient_jvp(primals: _Pair, tangents: _Pair) -> _Pair:
+    a, b = primals
+    da, db = tangents
     # The minimum stops XLA from merging the two divisions into one by (a + b) b.
     return log1p_quotient(a, b), da / (a + b) - db * (jnp.minimum(a / (a + b), 2) / b)
 
@@ -193,19 +209,19 @@ def leading_bits(x: Array, count: int) -> Array:
     return lax.bitcast_convert_type(bits, x.dtype)
 
 
-def complementary(cdf: Array, sf: Array) -> tuple[Array, Array]:
+def complementary(cdf: Array, sf: Array) -> Tails:
     """Two tails that add up to one: the smaller as it is, and the larger from it."""
     return jnp.where(cdf <= sf, cdf, 1 - sf), jnp.where(cdf <= sf, 1 - cdf, sf)
 
 
-def log_complementary(lower: Array, upper: Array) -> tuple[Array, Array]:
+def log_complementary(lower: Array, upper: Array) -> Tails:
     """`complementary` for logarithms."""
     smaller = jnp.where(lower <= upper, lower, upper)
     return sided(lower <= upper, smaller, jnp.log1p(-jnp.exp(smaller)))
 
 
 def open_cube(u: Array) -> Array:
-    """Uniforms moved off 0 and 1."""
+    """Uniforms moved just inside (0, 1), since a quantile may be infinite at either end."""
     return clip(u, 1e6 * float(jnp.finfo(u.dtype).tiny), 1 - float(jnp.finfo(u.dtype).epsneg))
 
 
@@ -216,7 +232,8 @@ def log_of_tiny(x: Array) -> Array:
 
 
 @log_of_tiny.defjvp
-def _log_of_tiny_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _log_of_tiny_jvp(primals: tuple[Array], tangents: tuple[Array]) -> _Pair:
+    # This is dx / x with both scaled by a constant, so that the next derivative squares a 1.
     unit = 1 / lax.stop_gradient(primals[0])
     return log_of_tiny(*primals), (unit * tangents[0]) / (unit * primals[0])
 
@@ -224,18 +241,19 @@ def _log_of_tiny_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 def arctan_of_root(square: Array) -> Array:
     """atan(sqrt(square)). On the CPU `jnp.arctan` is a scalar call."""
     root = jnp.sqrt(square)
-    # Tangents of 0, pi / 4 and pi / 2 are taken off, which leaves at most tan(pi / 8).
-    is_small, is_large = root < math.tan(math.pi / 8), root > math.tan(3 * math.pi / 8)
-    rest = jnp.where(is_small, root, jnp.where(is_large, -1, root - 1)) / jnp.where(
-        is_small, 1, jnp.where(is_large, root, root + 1)
-    )
+    is_small = root < math.tan(math.pi / 8)
+    is_large = root > math.tan(3 * math.pi / 8)
+    # The nearest of 0, pi / 4 and pi / 2 is taken off the angle. The tangent of the rest is root,
+    # (root - 1) / (root + 1) or -1 / root, and is at most tan(pi / 8), where the series is short.
+    numerator = first_case([is_small, is_large], [root, -1], root - 1)
+    rest = numerator / first_case([is_small, is_large], [1, root], root + 1)
     terms = 21 if root.dtype == np.float64 else 9
     series = rest * polynomial([(-1) ** k / (2 * k + 1) for k in range(terms)], rest * rest)
-    return series + jnp.where(is_small, 0, jnp.where(is_large, math.pi / 2, math.pi / 4))
+    return series + first_case([is_small, is_large], [0, math.pi / 2], math.pi / 4)
 
 
-def first_case(cases: Sequence[Any], choices: Sequence[Any], otherwise: Any = 0) -> Array:
-    """`jnp.select`, whose `argmax` would take a kernel of its own."""
+def first_case(cases: Sequence[Flags], choices: Sequence[Real], otherwise: Real = 0) -> Array:
+    """The choice of the first case that holds. `jnp.select` takes a kernel for its `argmax`."""
     for case, choice in zip(cases[::-1], choices[::-1], strict=True):
         otherwise = jnp.where(case, choice, otherwise)
-    return otherwise
+    return jnp.asarray(otherwise)

@@ -1,8 +1,7 @@
 """Look-ups in tables that have batch axes in front and entries along the last axis."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._jax.loops import fold
+from jaxsample._jax.types import Shape
 
 
 def lookup(table: Array, index: Array) -> Array:
@@ -17,8 +17,10 @@ def lookup(table: Array, index: Array) -> Array:
     return _gather(table.ravel(), _flat(index, table.shape))
 
 
-def _flat(index: Array, shape: tuple[int, ...]) -> Array:
-    batch, index = shape[:-1], index.astype(np.int32)
+def _flat(index: Array, shape: Shape) -> Array:
+    """Where each index points once a table of this `shape` has been flattened."""
+    batch = shape[:-1]
+    index = index.astype(np.int32)
     if math.prod(batch) == 1:
         return index
     rows = lax.iota(np.int32, math.prod(batch)).reshape((1,) * (index.ndim - len(batch)) + batch)
@@ -37,20 +39,28 @@ def lookup_rows(table: Array, index: Array) -> list[Array]:
 
 
 @lookup_rows.defjvp
-def _lookup_rows_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+def _lookup_rows_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[list, list]:
+    # With the rows along the last axis, one gather fetches an entry of each.
     changes = jnp.moveaxis(tangents[0], -2, -1)
     found = _gather(lax.collapse(changes, 0, -1), _flat(primals[1], changes.shape[:-1]))
     return lookup_rows(*primals), list(jnp.unstack(found, axis=-1))
 
 
 def first_true(flags: Array) -> Array:
-    """The index of the first true flag along the last axis. Unlike `argmax`, it vectorises."""
+    """The index of the first true flag along the last axis, or the last index if there is none.
+
+    Unlike `argmax`, it vectorises.
+    """
     index = lax.broadcasted_iota(np.int32, flags.shape, flags.ndim - 1)
     return jnp.where(flags, index, flags.shape[-1] - 1).min(-1)
 
 
 def count_leading(holds: Callable[[Array], Array], length: int, like: Array) -> Array:
-    """How many of the indices 0 .. length - 1 satisfy `holds`, which a prefix of them does."""
+    """How many of the indices 0 .. length - 1 satisfy `holds`, which a prefix of them does.
+
+    This is a binary search for each element of `like`. It settles one bit of the count in each
+    round, from the highest down, so all elements take the same number of rounds.
+    """
 
     def narrow(count: Array, stride: Array) -> Array:
         trial = count + stride
@@ -69,9 +79,12 @@ def locate(edges: Array, x: Array) -> Array:
 def running_totals(masses: Array) -> tuple[Array, Array]:
     """The mass before each of the n + 1 edges, and the mass after it.
 
-    XLA sums in a tree, so a plain running sum can step back, or move across an empty piece.
+    XLA sums in a tree, so a plain running sum can step back, or move across an empty piece. The
+    values are therefore a running maximum of the sums at the pieces that have mass. The derivative
+    is that of the plain sums.
     """
-    both, axis = jnp.stack([masses, masses[..., ::-1]]), masses.ndim
+    both = jnp.stack([masses, masses[..., ::-1]])
+    axis = both.ndim - 1
     total = lax.cumsum(both, axis)
     fixed = lax.stop_gradient(total)
     monotone = lax.cummax(jnp.where(both > 0, fixed, 0), axis)
@@ -80,18 +93,20 @@ def running_totals(masses: Array) -> tuple[Array, Array]:
 
 
 def locate_tails(below: Array, above: Array, u: Array, v: Array) -> Array:
-    """The piece that holds the quantile, from the smaller tail; never an empty piece.
+    """The piece that holds a quantile, found from its smaller tail. It is never an empty piece.
 
     `below` and `above` are `running_totals`, and `u` and `v` the two tails on the same scale.
     """
     below, above, u, v = lax.stop_gradient((below, above, u, v))
     edges = below.shape[-1]
+    # Both halves of this table rise, so one search serves whichever tail an element needs.
     both = jnp.concatenate([below, -above], axis=-1)
-    start, target = jnp.where(u <= v, 1, edges + 1), jnp.where(u <= v, u, -v)
+    start = jnp.where(u <= v, 1, edges + 1)
+    target = jnp.where(u <= v, u, -v)
     return count_leading(lambda i: lookup(both, start + i) < target, edges - 2, u)
 
 
 def running_shares(masses: Array) -> tuple[Array, Array]:
-    """`running_totals` over the total."""
+    """`running_totals`, divided by the whole mass: the two tails at each edge."""
     below, above = running_totals(masses)
     return below / below[..., -1:], above / below[..., -1:]

@@ -5,19 +5,20 @@ which compiles for far longer than it runs, those are most of the cost.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_MOST_FOR_A_MATRIX = 512  # terms; the work of a triangular matrix grows as their square
+# Up to this many terms, running sums are one product with a triangular matrix of ones. The work of
+# that product grows as the square of their number, so longer arrays take `cumsum`.
+_MOST_FOR_A_MATRIX = 512
 
 
 def reduce_together(
     axis: int, *, sums: Sequence[Array] = (), greatest: Sequence[Array] = ()
 ) -> tuple[Array, ...]:
-    """The `sums` of some arrays of one shape, and then the `greatest` entries of others."""
+    """Reduce arrays of one shape along `axis` at once: the `sums`, and then the `greatest`."""
     operands = *sums, *greatest
     operations = [lax.add] * len(sums) + [lax.max] * len(greatest)
     starts = [0] * len(sums) + [-np.inf] * len(greatest)
@@ -31,9 +32,9 @@ def reduce_together(
 
 
 def at_greatest(key: Array, *columns: Array) -> tuple[Array, ...]:
-    """The greatest `key`, and the entries of the `columns` in the same place."""
+    """The greatest entry of `key`, and the entries of the `columns` in the same place."""
 
-    def pick(a: Any, b: Any) -> tuple[Array, ...]:
+    def pick(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
         # The first column breaks a tie, so the result does not depend on the order of the work.
         is_a = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] >= b[1]))
         return tuple(lax.select(is_a, x, y) for x, y in zip(a, b, strict=True))
@@ -66,7 +67,8 @@ def sums_around(terms: Array) -> tuple[Array, Array]:
 def shares_around(shares: Array) -> tuple[Array, Array]:
     """`sums_around` of terms that add up to about one, rounded only once.
 
-    Whole multiples of epsilon add up exactly, and what is left of each term is too small to matter.
+    Each term is split into a whole multiple of epsilon and a remainder. The multiples add up
+    exactly, and the remainders are too small for the rounding of their sum to matter.
     """
     eps = jnp.finfo(shares.dtype).eps
     whole = lax.stop_gradient(jnp.floor(shares * (1 / eps)) * eps)
@@ -75,8 +77,12 @@ def shares_around(shares: Array) -> tuple[Array, Array]:
 
 
 def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
-    """The mean and variance along the last axis, measured from the heaviest point."""
-    points, shares = points.astype(weights.dtype), weights / weights.sum(-1, keepdims=True)
+    """The mean and variance along the last axis.
+
+    The points are measured from the heaviest one, so that a large common offset costs no digits.
+    """
+    points = points.astype(weights.dtype)
+    shares = weights / weights.sum(-1, keepdims=True)
     centre = jnp.take_along_axis(points, jnp.argmax(weights, -1, keepdims=True), -1)
     shift = jnp.sum(shares * (points - centre), -1, keepdims=True)
     return (centre + shift)[..., 0], jnp.sum(shares * (points - centre - shift) ** 2, -1)

@@ -1,33 +1,34 @@
 """The one root finder: Newton steps kept inside a bracket, elementwise."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample._jax.loops import bounded_while, stored
-from jaxsample._numerics.floats import from_rank, to_rank
+from jaxsample._jax.types import Real
+from jaxsample._numerics.floats import from_rank, middle_rank, to_rank
 
 # After this many steps only bisection is left, which needs at most one step for each bit.
 _NEWTON_STEPS = 24
 
 
 class _Search(NamedTuple):
-    below: Array  # the residual is negative here
-    above: Array  # and not negative here
-    x: Array
+    below: Array  # The residual is negative here.
+    above: Array  # The residual is not negative here.
+    x: Array  # This is the next point to try, or the result once the element is done.
     done: Array
 
 
 def find_root(
-    residual: Callable[[Array], Any],
+    residual: Callable[[Array], Array | tuple[Array, Array]],
     low: Array,
     high: Array,
     guess: Array | None = None,
     *,
-    tolerance: Any = 0,
-    noise: Any = 0,
+    tolerance: Real = 0,
+    noise: Real = 0,
 ) -> Array:
     """The least x in (low, high] with residual(x) >= 0, for a residual that never decreases.
 
@@ -38,11 +39,12 @@ def find_root(
     residual within `noise` of zero. A NaN residual counts as negative.
 
     Nothing differentiates through this: close over `stop_gradient` values, and attach the
-    derivative with `gradients.implicit`.
+    derivative with `implicit`.
     """
 
     def step(count: Array, search: _Search) -> _Search:
-        x, result = search.x, residual(search.x)
+        x = search.x
+        result = residual(x)
         # Two kernels that each worked out the residual could round it to different signs, and
         # then one would stop the search at the other's bisection point.
         value, slope = map(stored, result) if isinstance(result, tuple) else (result, None)
@@ -50,6 +52,7 @@ def find_root(
         above = jnp.where(value >= 0, x, search.above)
         following, done = _bisect(below, above)
         if slope is not None:
+            # A Newton step is taken only if it stays inside the bracket. Otherwise this bisects.
             newton = (x - value / slope).astype(x.dtype)
             is_usable = (slope > 0) & (slope < jnp.inf) & (newton >= below) & (newton <= above)
             is_short = abs(newton - x) <= tolerance + jnp.finfo(x.dtype).eps * abs(x)
@@ -69,8 +72,12 @@ def find_root(
 
 
 def _bisect(below: Array, above: Array) -> tuple[Array, Array]:
-    """The middle of a bracket by rank, or its upper end once nothing lies inside."""
-    lower, upper = to_rank(below), to_rank(above)
-    middle = (lower >> 1) + (upper >> 1) + (lower & upper & 1)
+    """The middle of a bracket, or its upper end once nothing lies inside, and whether that is so.
+
+    The middle is taken by rank. The mean of the ends would be useless in an infinite bracket, and
+    would need a step for each power of two between the width of the bracket and a tiny root.
+    """
+    lower = to_rank(below)
+    middle = middle_rank(lower, to_rank(above))
     is_closed = (middle <= lower) | (below != below) | (above != above)
     return jnp.where(is_closed, above, from_rank(middle, above.dtype)), is_closed

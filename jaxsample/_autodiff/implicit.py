@@ -1,8 +1,29 @@
-"""Give a draw or a root its implicit derivative."""
+"""Give a value that was found without a derivative the derivative that it should have.
+
+A draw or a root comes out of a loop or a search, which autodiff cannot follow or would get wrong.
+So it is computed behind `stop_gradient`, and then passed through a `custom_jvp` that returns it
+unchanged and supplies its tangent. The ways in differ in what the caller knows about x:
+
+- `implicit` needs an equation that x solves, level(x, p) = constant, where p are the parameters.
+  Differentiating both sides gives dx = -(d level / dp) dp / (d level / dx). For a draw the level is
+  the cdf F(x; p), so that dx = -dF / f. `Truncated` passes the residual of its quantile. Only the
+  level is ever differentiated, at the x that was found, and never the code that found it.
+- `with_derivative_of` needs a second formula x = model(p), which may be slower or less accurate
+  than the value but can be differentiated. It is `implicit` for the equation x - model(p) = 0.
+- `with_velocity` needs dx / dp itself, as a formula in x and one array p. It serves where that
+  formula is cheaper than autodiff of the level, as for the draws of a gamma distribution.
+
+All three hand a rule for dx to `_with_tangent`. The rule is linear in dp, so JAX transposes it for
+reverse mode. It is evaluated at an x that carries the same rule, so differentiating it again gives
+the right second derivative, and so on. It is not even traced unless a derivative is asked for.
+
+`pointwise` stands apart. It takes a function that autodiff already gets right, and changes only how
+the derivative is computed, to save memory.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,86 +35,104 @@ from jax.interpreters import batching, mlir
 from jaxsample._jax.failure import is_traced
 from jaxsample._jax.primitives import define_vmap
 from jaxsample._jax.settings import promoting
+from jaxsample._jax.types import PyTree
 
-# (x, parameters) -> an array shaped like x, each element depending on its own x alone.
-Elementwise = Callable[[Array, Any], Array]
+Params = TypeVar("Params")
+Result = TypeVar("Result")
 
-# The identity on its first operand, which `vmap` maps whenever it maps any of the others.
-_mapped_like = Primitive("mapped_like")
-_mapped_like.def_impl(lambda x, *_: x)
-_mapped_like.def_abstract_eval(lambda x, *_: x)
-mlir.register_lowering(_mapped_like, lambda _, x, *__: [x])
-
-
-def _map_with_others(size: int, operands: Any, axes: Any) -> tuple[Array, int]:
-    return _mapped_like.bind(batching.bdim_at_front(operands[0], axes[0], size), *operands[1:]), 0
-
-
-define_vmap(_mapped_like, _map_with_others)
-
-
-def mapped_like(x: Array, others: Any) -> Array:
-    """`x`, for the result of a `custom_jvp` whose tangent depends on `others` and which does not.
-
-    `grad` of `vmap` fails if the function leaves a result unmapped and its rule maps it.
-    """
-    traced = [leaf for leaf in jax.tree.leaves(others) if isinstance(leaf, jax.core.Tracer)]
-    return _mapped_like.bind(x, *traced) if traced else x
+# From (x, parameters) to an array shaped like x, of which each element depends on its own x alone.
+Elementwise = Callable[[Array, Params], Array]
+# Some of the leaves of a pytree, or their tangents, by their positions in `jax.tree.leaves`.
+Leaves = dict[int, Array]
+# From x, the parameters and the tangents of their moving leaves, to the tangent of x.
+_Rule = Callable[[Array, Params, Leaves], Array]
 
 
 def implicit(
-    level: Elementwise, x: Array, parameters: Any, slope: Elementwise | None = None
+    level: Elementwise[Params], x: Array, parameters: Params, slope: Elementwise | None = None
 ) -> Array:
-    """Return `x`, moving with the parameters so that `level(x, parameters)` stays constant.
+    """Return `x`, with the derivative that keeps `level(x, parameters)` constant.
 
-    dx = -(d level) / slope, forward and reverse, to any order. For a draw the level is the CDF
-    or any monotone function of it; for a root it is the residual. `slope` is its x-derivative,
-    by autodiff if not given. Neither runs unless a derivative is asked for. They must reach
-    traced values through `parameters` only, and `x` should be computed behind `stop_gradient`.
+    For a draw the level is the cdf or any monotone function of it, and for a root it is the
+    residual. `slope` is its derivative in x, which autodiff finds if it is not given. Both must
+    reach traced values through `parameters` only, since a value that they close over gets no
+    derivative. Any derivative that `x` already has is dropped.
     """
-    return _implicit(level, slope, lax.stop_gradient(x), parameters)
+
+    def rule(x: Array, parameters: Params, tangents: Leaves) -> Array:
+        level_at, leaves = of_leaves(partial(level, x), parameters, tangents)
+        change = jax.jvp(level_at, (leaves,), (tangents,))[1]
+        if slope is None:
+            steepness = jax.jvp(lambda x: level(x, parameters), (x,), (jnp.ones_like(x),))[1]
+        else:
+            steepness = slope(x, parameters)
+        return (-change / steepness).astype(x.dtype)
+
+    return _with_tangent(rule, lax.stop_gradient(x), parameters)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _implicit(level: Elementwise, slope: Elementwise | None, x: Array, parameters: Any) -> Array:
+def with_derivative_of(model: Callable[[Params], Array], value: Array, parameters: Params) -> Array:
+    """Return `value`, with the derivatives of `model(parameters)`, which runs only if asked for."""
+    return implicit(lambda _, p: -model(p), value, parameters, lambda x, _: jnp.ones_like(x))
+
+
+def with_velocity(velocity: Elementwise[Array], x: Array, parameter: Array) -> Array:
+    """Return `x`, with dx / d parameter = `velocity(x, parameter)`, a differentiable formula."""
+    fixed = lax.stop_gradient(x)
+    return _with_tangent(lambda x, p, dp: velocity(x, p) * dp.get(0, 0), fixed, parameter)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_tangent(rule: _Rule, x: Array, parameters: PyTree) -> Array:
     return mapped_like(x, parameters)
 
 
-def _implicit_jvp(
-    level: Elementwise, slope: Elementwise | None, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
-    parameters = primals[1]
-    x = _implicit(level, slope, *primals)  # so that this rule can be differentiated in turn
-    moving = moving_leaves(tangents[1])
-    level_at, moved = of_leaves(partial(level, x), parameters, moving)
-    change = jax.jvp(level_at, (moved,), (moving,))[1]
-    if slope is None:
-        steepness = jax.jvp(lambda x: level(x, parameters), (x,), (jnp.ones_like(x),))[1]
-    else:
-        steepness = slope(x, parameters)
-    return x, (-change / steepness).astype(x.dtype)
+@partial(_with_tangent.defjvp, symbolic_zeros=True)
+@promoting
+def _with_tangent_jvp(rule: _Rule, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    # This call gives x its rule again, which the next order of derivative needs.
+    x = _with_tangent(rule, *primals)
+    return x, rule(x, primals[1], moving_leaves(tangents[1]))
 
 
-_implicit.defjvp(promoting(_implicit_jvp), symbolic_zeros=True)
+def pointwise(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Differentiate an elementwise function of broadcasting arrays one argument at a time.
 
-
-def of_leaves(
-    function: Callable[[Any], Any], parameters: Any, numbers: Iterable[int]
-) -> tuple[Callable[[dict[int, Array]], Any], dict[int, Array]]:
-    """`function` of the leaves with these numbers alone, and their values.
-
-    Only what moves is to be differentiated: a zero tangent times an infinite partial would be NaN.
+    Each partial derivative is taken in forward mode, and then multiplied by its argument's tangent.
+    Reverse mode therefore stores one array for each argument, and not every step of a series.
     """
-    leaves, tree = jax.tree.flatten(parameters)
 
-    def at(moved: dict[int, Array]) -> Any:
-        return function(jax.tree.unflatten(tree, [moved.get(i, p) for i, p in enumerate(leaves)]))
+    @jax.custom_jvp
+    def wrapped(*args: Array) -> Result:
+        return jax.tree.map(lambda y: mapped_like(y, args), function(*args))
 
-    return at, {i: leaves[i] for i in numbers}
+    @partial(wrapped.defjvp, symbolic_zeros=True)
+    @promoting
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Result, Result]:
+        changes = []
+        for i, tangent in moving_leaves(tangents).items():
+            of_one, argument = of_leaves(lambda args: function(*args), primals, [i])
+            value, slopes = jax.jvp(of_one, (argument,), ({i: jnp.ones_like(primals[i])},))
+            changes.append(jax.tree.map(partial(_scaled, tangent), slopes))
+        return value, jax.tree.map(lambda first, *rest: sum(rest, first), *changes)
+
+    return wrapped
 
 
-def moving_leaves(tangents: Any) -> dict[int, Array]:
-    """The tangents that are not known to be zero, by leaf number."""
+def _scaled(tangent: Array, slope: Array) -> Array:
+    return slope * jnp.broadcast_to(tangent, slope.shape)
+
+
+def frozen(tree: Params) -> Params:
+    """`stop_gradient`, which costs an eager call nothing."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+# ---- Tools for writing a derivative rule.
+
+
+def moving_leaves(tangents: PyTree) -> Leaves:
+    """The tangents that are not known to be zero. The rule must ask for `symbolic_zeros`."""
     return {
         position: tangent
         for position, tangent in enumerate(jax.tree.leaves(tangents))
@@ -101,54 +140,39 @@ def moving_leaves(tangents: Any) -> dict[int, Array]:
     }
 
 
-def pointwise(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Differentiate an elementwise function of broadcasting arrays one argument at a time.
+def of_leaves(
+    function: Callable[[Params], Result], parameters: Params, numbers: Iterable[int]
+) -> tuple[Callable[[Leaves], Result], Leaves]:
+    """`function` as a function of the leaves with these numbers alone, and those leaves.
 
-    Reverse mode then keeps one partial derivative for each argument, not every step of a series.
+    Differentiating the others with zero tangents would give NaN wherever a partial derivative is
+    infinite.
     """
-    wrapped = jax.custom_jvp(
-        lambda *args: jax.tree.map(lambda y: mapped_like(y, args), function(*args))
-    )
+    leaves, tree = jax.tree.flatten(parameters)
 
-    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        changes = []
-        for i, tangent in moving_leaves(tangents).items():
+    def at(chosen: Leaves) -> Result:
+        return function(jax.tree.unflatten(tree, [chosen.get(i, p) for i, p in enumerate(leaves)]))
 
-            def along(x: Array, i: int = i) -> Any:
-                return function(*primals[:i], x, *primals[i + 1 :])
-
-            value, slopes = jax.jvp(along, (primals[i],), (jnp.ones_like(primals[i]),))
-            changes.append(
-                jax.tree.map(lambda s, t=tangent: s * jnp.broadcast_to(t, s.shape), slopes)
-            )
-        return value, jax.tree.map(lambda first, *rest: sum(rest, first), *changes)
-
-    wrapped.defjvp(promoting(rule), symbolic_zeros=True)
-    return wrapped
+    return at, {i: leaves[i] for i in numbers}
 
 
-def with_derivative_of(model: Callable[[Any], Array], value: Array, parameters: Any) -> Array:
-    """Return `value`, with the derivatives of `model(parameters)`, which runs only if asked for."""
-    return implicit(lambda _, p: -model(p), value, parameters, lambda x, _: jnp.ones_like(x))
+def mapped_like(x: Array, others: PyTree) -> Array:
+    """Return `x`, which `vmap` now maps whenever it maps any of the `others`.
+
+    `grad` of `vmap` fails if a `custom_jvp` function leaves a result unmapped while its rule maps
+    it. That would happen wherever the tangent depends on `others` and the value does not.
+    """
+    traced = [leaf for leaf in jax.tree.leaves(others) if isinstance(leaf, jax.core.Tracer)]
+    return _mapped_like.bind(x, *traced) if traced else x
 
 
-def with_velocity(velocity: Elementwise, x: Array, parameter: Array) -> Array:
-    """`implicit` where dx / d parameter is known as a differentiable formula."""
-    return _with_velocity(velocity, lax.stop_gradient(x), parameter)
+def _map_with_others(size: int, operands: list[Array], axes: list[int | None]) -> tuple[Array, int]:
+    return _mapped_like.bind(batching.bdim_at_front(operands[0], axes[0], size), *operands[1:]), 0
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_velocity(velocity: Elementwise, x: Array, parameter: Array) -> Array:
-    return mapped_like(x, parameter)
-
-
-@_with_velocity.defjvp
-@promoting
-def _with_velocity_jvp(velocity: Elementwise, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    x = _with_velocity(velocity, *primals)
-    return x, velocity(x, primals[1]) * tangents[1]
-
-
-def frozen(tree: Any) -> Any:
-    """`stop_gradient`, which costs an eager call nothing."""
-    return lax.stop_gradient(tree) if is_traced(tree) else tree
+# This primitive is the identity on its first operand, and compiles to nothing.
+_mapped_like = Primitive("mapped_like")
+_mapped_like.def_impl(lambda x, *_: x)
+_mapped_like.def_abstract_eval(lambda x, *_: x)
+mlir.register_lowering(_mapped_like, lambda _, x, *__: [x])
+define_vmap(_mapped_like, _map_with_others)

@@ -33,7 +33,7 @@ _LEAST_LOST = 1e-3  # a smaller step in a log density, of no known cause, is tak
 _NEGLIGIBLE = 30.0  # this far below its top, a density may be jumping to zero by underflow
 # Relative changes of the parameters. A jump may move too little to show after a small one, and
 # another jump may take its place after a large one.
-_CHANGES = (1e-4, -1e-2, 0.3)
+_CHANGES = [1e-4, -1e-2, 0.3]
 _VANISHED = 0.01  # of its height: a jump that is left with less has gone elsewhere
 _switches = partial(switches_of, with_domains=True)
 

@@ -1,8 +1,30 @@
-"""Results that have no valid derivative refuse to be differentiated."""
+"""Refuse a derivative that would be wrong, but only if somebody uses it.
+
+A result passes through `_refusing`, a `custom_jvp` that returns it unchanged. Its rule adds up the
+tangents of the parameters, and sends the sum through the primitive `unless_sound` to become the
+tangent of the result. JAX takes that primitive for a linear map, and traces it like any other.
+Nothing happens until it is evaluated (forward mode) or transposed (reverse mode). A result that is
+unused, or behind `stop_gradient`, gets no cotangent and so refuses nothing in reverse mode, and
+`jit` removes its tangent in forward mode. Raising in the rule itself would stop all such programs.
+
+What the primitive does depends on how the derivative is known to be wrong:
+
+    Known by  Entry point                        Forward mode  Reverse mode
+    kind      refuse_gradient                    TypeError     TypeError
+    kind      refuse_weights, refuse_by_product  NaN           TypeError
+    value     guard                              NaN           NaN, and a reported failure
+
+*By kind*, the sort of sampler tells, so an exception can be raised while tracing. *By value*, a
+test of the parameters tells, element by element, and under `jit` only when the program runs. A
+*guard* is an array of zeros to add to a result: its derivative is zero where the test passes, which
+leaves the result's own derivative as it is, and NaN elsewhere. The tests are in `gaps.py`,
+`edges.py` and `jumps.py`, and they see how things move through `probe_slopes` and `probe_changes`.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
-from typing import Any, NoReturn
+from functools import partial, reduce
+from operator import add
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +33,17 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsample._autodiff.implicit import mapped_like, moving_leaves, of_leaves
+from jaxsample._autodiff.implicit import Params, Result, mapped_like, moving_leaves, of_leaves
 from jaxsample._jax.failure import is_traced, require
 from jaxsample._jax.primitives import define_vmap
 from jaxsample._jax.settings import own_transfers, promoting
+from jaxsample._jax.types import PyTree, Shape
+
+# From the parameters and the numbers of their moving leaves, to where the derivative is right.
+_Test = Callable[[Params, tuple[int, ...]], Array]
 
 
-def refuse_gradient(draws: Any, parameters: Any, source: str) -> Any:
+def refuse_gradient(draws: Result, parameters: PyTree, source: str) -> Result:
     """Return `draws`, raising if their derivative in `parameters` is ever used.
 
     Behind `stop_gradient` they stay quiet. Compute them from `stop_gradient(parameters)`, and
@@ -31,8 +57,8 @@ def refuse_gradient(draws: Any, parameters: Any, source: str) -> Any:
     return _refuse_leaves(draws, parameters, message, is_strict=True)
 
 
-def refuse_weights(draws: Array, weights: Any, source: str) -> Array:
-    """Discrete `draws` that follow their values, but refuse a derivative in `weights`.
+def refuse_weights(draws: Array, weights: PyTree, source: str) -> Array:
+    """Return discrete `draws`, which keep their derivative but refuse one in `weights`.
 
     Forward mode gives NaN, not an error, so that `expectation` can take such draws in either mode.
     """
@@ -46,7 +72,7 @@ def refuse_weights(draws: Array, weights: Any, source: str) -> Array:
     return draws + _refuse_leaves(jnp.zeros((), draws.dtype), weights, message, is_strict=False)
 
 
-def refuse_by_product(results: Any, parameters: Any, name: str) -> Any:
+def refuse_by_product(results: Result, parameters: PyTree, name: str) -> Result:
     """Like `refuse_gradient`, for bounds and diagnostics: forward mode gives NaN, not an error.
 
     Forward mode computes every tangent, so an error would stop programs that never use this one.
@@ -58,59 +84,23 @@ def refuse_by_product(results: Any, parameters: Any, name: str) -> Any:
     return _refuse_leaves(results, parameters, message, is_strict=False)
 
 
-def _refuse_leaves(results: Any, parameters: Any, message: str, is_strict: bool) -> Any:
+def _refuse_leaves(results: Result, parameters: PyTree, message: str, is_strict: bool) -> Result:
+    """Refuse by kind in every float leaf. Only traced parameters can be under differentiation."""
     traced = [leaf for leaf in jax.tree.leaves(parameters) if isinstance(leaf, jax.core.Tracer)]
+    refusal = _Refusal(message, is_strict=is_strict)
 
-    def refuse(leaf: Any) -> Any:
+    def refuse(leaf: Array) -> Array:
         is_float = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return _refused(message, is_strict, lax.stop_gradient(leaf), traced) if is_float else leaf
+        return _refusing(refusal, lax.stop_gradient(leaf), traced) if is_float else leaf
 
     return jax.tree.map(refuse, results) if traced else results
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _refused(message: str, is_strict: bool, x: Array, parameters: Any) -> Array:
-    return mapped_like(x, parameters)
-
-
-def _refused_jvp(message: str, is_strict: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # An enclosing forward pass (as in jax.hessian) evaluates every tangent, wanted or not. The
-    # innermost derivative already raises if the result matters, so the outer ones only give NaN.
-    x = _refused(message, False, *primals)
-    first, *rest = (t.sum().astype(x.dtype) for t in moving_leaves(tangents[1]).values())
-    tangent = sum(rest, first) * jnp.ones_like(x)
-    return x, _no_tangent.bind(tangent, message=message, is_strict=is_strict)
-
-
-_refused.defjvp(promoting(_refused_jvp), symbolic_zeros=True)
-
-
-def _evaluate(tangent: Array, *, message: str, is_strict: bool) -> Array:
-    return _raise(message) if is_strict else tangent * jnp.nan
-
-
-def _transpose(cotangent: Any, tangent: Any, *, message: str, is_strict: bool) -> list[Any]:
-    return [ad.Zero(tangent.aval)] if isinstance(cotangent, ad.Zero) else _raise(message)
-
-
-def _raise(message: str) -> NoReturn:
-    raise TypeError(message)
-
-
-# A linear map that can be traced, but not transposed.
-_no_tangent = Primitive("no_valid_derivative")
-_no_tangent.def_abstract_eval(lambda tangent, **_: tangent)
-_no_tangent.def_impl(_evaluate)
-mlir.register_lowering(_no_tangent, mlir.lower_fun(_evaluate, multiple_results=False))
-ad.deflinear2(_no_tangent, _transpose)
-batching.defvectorized(_no_tangent)
-
-
 def guard(
-    is_sound: Callable[[Any, Any], Array],
-    parameters: Any,
+    is_sound: _Test[Params],
+    parameters: Params,
     message: str,
-    shape: tuple[int, ...] = (),
+    shape: Shape = (),
     batched: Iterable[bool] = (),
 ) -> Array:
     """Zeros to add to a result, which refuse its derivative where only the values can tell.
@@ -119,10 +109,11 @@ def guard(
     is asked for. `moving` numbers the leaves that are being differentiated; see `probe_slopes`.
     Where a flag is false the derivative is NaN, and reverse mode reports `message` as a failure.
 
-    `batched` tells, leaf by leaf, which start with the axes of `shape`. A false flag spoils only
-    its own rows of those, and the whole of any other.
+    `batched` tells, leaf by leaf, which start with the axes of `shape`. In reverse mode a false
+    flag puts NaN in its own row of those leaves, and in the whole of any other.
     """
-    return _refusal(is_sound, message, shape, tuple(batched), parameters)
+    refusal = _Refusal(message, is_sound, tuple(batched))
+    return _refusing(refusal, jnp.zeros(shape, np.float32), parameters)
 
 
 @promoting
@@ -133,106 +124,130 @@ def with_guards(result: Array, zeros: Sequence[Array], event_rank: int = 0) -> A
     return result
 
 
-def probe_slopes(function: Callable[[Any], Any], parameters: Any, moving: Sequence[int]) -> Any:
+# ---- The mechanism.
+
+
+class _Refusal(NamedTuple):
+    message: str
+    is_sound: _Test | None = None  # Without a test, the refusal is by kind.
+    batched: tuple[bool, ...] = ()
+    is_strict: bool = False  # This makes forward mode raise too.
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refusing(refusal: _Refusal, x: Array, parameters: PyTree) -> Array:
+    return mapped_like(x, parameters)
+
+
+@partial(_refusing.defjvp, symbolic_zeros=True)
+@promoting
+def _refusing_jvp(refusal: _Refusal, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    message, is_sound, batched, is_strict = refusal
+    # An enclosing forward pass (as in jax.hessian) evaluates every tangent, wanted or not. The
+    # innermost derivative already raises if the result matters, so the outer ones only give NaN.
+    x = _refusing(refusal._replace(is_strict=False), *primals)
+    moving = moving_leaves(tangents[1])
+    if not moving:
+        return x, jnp.zeros_like(x)
+    if is_sound is None:
+        change = reduce(add, (t.sum().astype(x.dtype) for t in moving.values())) * jnp.ones_like(x)
+        return x, _unless_sound.bind(change, False, message=message, by_kind=True, raises=is_strict)
+
+    def change_from(number: int, tangent: Array) -> Array:
+        # Uneven weights keep tangents from cancelling, which would pass for no change at all.
+        weighted = _arbitrary(jnp.ones(tangent.shape, tangent.dtype)) * tangent
+        kept = x.ndim if batched and batched[number] else 0
+        return jnp.broadcast_to(weighted.sum(range(kept, tangent.ndim)), x.shape).astype(x.dtype)
+
+    ok = jnp.broadcast_to(is_sound(lax.stop_gradient(primals[1]), tuple(moving)), x.shape)
+    change = reduce(add, map(change_from, moving, moving.values()))
+    return x, _unless_sound.bind(change, ok, message=message)
+
+
+def _evaluate(
+    change: Array, ok: Array, *, message: str, by_kind: bool = False, raises: bool = False
+) -> Array:
+    if raises:
+        raise TypeError(message)
+    if by_kind:
+        return change * jnp.nan
+    # A change of exactly zero comes from a result or a parameter that is not in use.
+    is_wrong = ~ok & (change != 0)
+    # A product, unlike a select, makes the next derivative NaN as well.
+    return jnp.where(is_wrong, change, 0) * jnp.where(is_wrong, jnp.nan, 0).astype(change.dtype)
+
+
+def _transpose(
+    cotangent: Array, change: ad.UndefinedPrimal, ok: Array, *, message: str, **kind: bool
+) -> list[object]:
+    if isinstance(cotangent, ad.Zero):
+        return [ad.Zero(change.aval), None]
+    if kind.get("by_kind"):
+        raise TypeError(message)
+    with own_transfers():
+        require(ok | (cotangent == 0), message)
+        return [_evaluate(cotangent, ok, message=message), None]
+
+
+def _map(size: int, args: list[Array], axes: list[int | None], **kw: object) -> tuple[Array, int]:
+    lanes = (batching.bdim_at_front(x, axis, size) for x, axis in zip(args, axes, strict=True))
+    return _unless_sound.bind(*lanes, **kw), 0
+
+
+# This is a linear map of `change`, which is zero where `ok` holds and has no value elsewhere. Being
+# linear, it is its own derivative, so a refusal holds to every order.
+_unless_sound = Primitive("unless_sound")
+_unless_sound.def_abstract_eval(lambda change, ok, **_: change)
+_unless_sound.def_impl(_evaluate)
+mlir.register_lowering(_unless_sound, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.defjvp(_unless_sound, lambda tangent, _, ok, **kw: _unless_sound.bind(tangent, ok, **kw), None)
+ad.primitive_transposes[_unless_sound] = _transpose
+define_vmap(_unless_sound, _map)
+
+
+# ---- Tools for the test of a guard.
+
+
+def probe_slopes(
+    function: Callable[[Params], Result], parameters: Params, moving: Sequence[int]
+) -> Result:
     """The derivative of `function` along one arbitrary direction in each of the `moving` leaves.
 
-    Reverse mode never shows the true direction. If the derivative vanishes along an arbitrary
-    one, it does so along all. The leaves are the first axis of the result.
+    A test cannot use the caller's direction, since reverse mode has none. But a derivative that
+    vanishes along an arbitrary direction almost surely vanishes along all. The first axis of the
+    result runs over the leaves.
     """
-    at_moved, at = of_leaves(function, parameters, moving)
+    of_moving, at = of_leaves(function, parameters, moving)
 
-    def along(chosen: Array) -> Array:
+    def along(chosen: Array) -> Result:
         direction = {i: jnp.where(chosen == i, _arbitrary(leaf), 0) for i, leaf in at.items()}
-        return jax.jvp(at_moved, (at,), (direction,))[1]
+        return jax.jvp(of_moving, (at,), (direction,))[1]
 
     return jax.vmap(along)(jnp.asarray(moving))
 
 
 def probe_changes(
-    function: Callable[[Any], Array], parameters: Any, moving: Sequence[int], sizes: Sequence[float]
+    function: Callable[[Params], Array], params: Params, moving: Sequence[int], sizes: list[float]
 ) -> Array:
-    """`function` after finite changes of these relative `sizes`, as `probe_slopes` would make them.
+    """`function` after finite steps of these relative `sizes` in the directions of `probe_slopes`.
 
-    The first axis of the result runs over the sizes and the `moving` leaves.
+    The first axis of the result runs over every pair of a `moving` leaf and a size.
     """
-    at_moved, at = of_leaves(function, parameters, moving)
+    of_moving, at = of_leaves(function, params, moving)
 
     def after(chosen: Array, size: Array) -> Array:
         changes = {i: jnp.where(chosen == i, size * _arbitrary(leaf), 0) for i, leaf in at.items()}
-        return at_moved({i: leaf + changes[i].astype(leaf.dtype) for i, leaf in at.items()})
+        return of_moving({i: leaf + changes[i].astype(leaf.dtype) for i, leaf in at.items()})
 
     pairs = np.repeat(moving, len(sizes)), np.tile(np.array(sizes, np.float32), len(moving))
     return jax.vmap(after)(*map(jnp.asarray, pairs))
 
 
 def _arbitrary(leaf: Array) -> Array:
-    """A change of about each entry's own size, different for every one."""
+    """A change of about each entry's own size, by factors from -0.9 to 1.1 that look random.
+
+    They come from the fractional parts of k^2 / (golden ratio), for entry k, and so need no key.
+    """
     factors = 2 * ((lax.iota(np.float32, leaf.size) + 1) ** 2 * 0.618034 % 1) - 0.9
     size = jnp.where(leaf == 0, 1, jnp.where(jnp.isfinite(leaf), abs(leaf), 0))
     return size * factors.reshape(leaf.shape).astype(leaf.dtype)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
-def _refusal(
-    is_sound: Any, message: str, shape: tuple[int, ...], batched: tuple[bool, ...], parameters: Any
-) -> Array:
-    return mapped_like(jnp.zeros(shape, np.float32), parameters)
-
-
-def _refusal_jvp(
-    is_sound: Any,
-    message: str,
-    shape: tuple[int, ...],
-    batched: tuple[bool, ...],
-    primals: Any,
-    tangents: Any,
-) -> tuple[Array, Array]:
-    zeros = _refusal(is_sound, message, shape, batched, *primals)
-    moving = moving_leaves(tangents[0])
-    if not moving:
-        return zeros, zeros
-    ok = jnp.broadcast_to(is_sound(lax.stop_gradient(primals[0]), tuple(moving)), shape)
-
-    def change_from(number: int, tangent: Array) -> Array:
-        # Forward mode must be refused also where the tangents would cancel in a plain sum.
-        weighted = _arbitrary(jnp.ones(tangent.shape, tangent.dtype)) * tangent
-        kept = len(shape) if batched and batched[number] else 0
-        return jnp.broadcast_to(weighted.sum(range(kept, tangent.ndim)), shape).astype(np.float32)
-
-    first, *rest = (change_from(*pair) for pair in moving.items())
-    return zeros, _unless_sound.bind(sum(rest, first), ok, message=message)
-
-
-_refusal.defjvp(promoting(_refusal_jvp), symbolic_zeros=True)
-
-
-def _spoil(change: Array, ok: Array, *, message: str) -> Array:
-    """A change of exactly zero comes from a result or a parameter that is not in use."""
-    is_spoilt = ~ok & (change != 0)
-    # A product, unlike a select, spoils the next derivative as well.
-    return jnp.where(is_spoilt, change, 0) * jnp.where(is_spoilt, jnp.nan, 0).astype(change.dtype)
-
-
-def _spoil_backwards(cotangent: Any, tangent: Any, ok: Array, *, message: str) -> list[Any]:
-    if isinstance(cotangent, ad.Zero):
-        return [ad.Zero(tangent.aval), None]
-    with own_transfers():
-        require(ok | (cotangent == 0), message)
-        return [_spoil(cotangent, ok, message=message), None]
-
-
-def _spoil_lanes(size: int, operands: Any, axes: Any, *, message: str) -> tuple[Array, int]:
-    lanes = (batching.bdim_at_front(x, axis, size) for x, axis in zip(operands, axes, strict=True))
-    return _unless_sound.bind(*lanes, message=message), 0
-
-
-# A linear map that is zero where a flag holds, and has no value elsewhere.
-_unless_sound = Primitive("unless_sound")
-_unless_sound.def_abstract_eval(lambda tangent, ok, **_: tangent)
-_unless_sound.def_impl(_spoil)
-mlir.register_lowering(_unless_sound, mlir.lower_fun(_spoil, multiple_results=False))
-ad.defjvp(
-    _unless_sound, lambda change, _, ok, **params: _unless_sound.bind(change, ok, **params), None
-)
-ad.primitive_transposes[_unless_sound] = _spoil_backwards
-define_vmap(_unless_sound, _spoil_lanes)

@@ -1,8 +1,14 @@
-"""What rejection and the ratio of uniforms share: check the bound, raise it, and report."""
+"""What the rejection methods share: collect accepted points, check the bound, and report.
+
+A rejection sampler is exact only if its bound holds everywhere, and a search for a bound can miss a
+peak. So every proposal is checked against it. If the bound breaks, all draws so far are discarded.
+A bound that was found by a search is then raised, by the *lift*, and drawing starts again.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +21,7 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import Report, all_of, is_traced, mark_failed
 from jaxsample._jax.loops import bounded_while, only_if
 from jaxsample._jax.staging import Staged, example, stage
-from jaxsample._jax.types import Shape
+from jaxsample._jax.types import Flags, Shape
 from jaxsample._samplers.retry import Collected, collect
 from jaxsample._samplers.uniforms import child_key
 from jaxsample._tables.univariate.on_interval import OnInterval
@@ -36,14 +42,20 @@ SLOW_FAILURE = (
 
 
 class Trial(NamedTuple):
-    """A block of proposals."""
+    """A block of proposals.
+
+    `excess` is how far each lies above the bound, in logs and beyond what rounding explains. It is
+    NaN where the density or the proposal is, which fails the call.
+    """
 
     points: Array
     is_accepted: Array
-    excess: Array  # by how much the bound is broken, in logs and beyond rounding; NaN is a fault
+    excess: Array
 
 
 class _Tally(NamedTuple):
+    """A block's `violations` of the bound, their largest `excess`, and the `worst` point."""
+
     violations: Array
     excess: Array
     worst: Array
@@ -51,7 +63,7 @@ class _Tally(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`lift` is what was added to the log bound."""
+    """The result of `accept_reject`. `lift` is what was added to the log bound."""
 
     draws: Array
     ok: Array
@@ -59,9 +71,14 @@ class Outcome(NamedTuple):
     acceptance_rate: Array
     report: Report
 
+    def summary(self) -> tuple[Array, Array, Array, Array]:
+        """The fields `ok`, `acceptance_rate`, `attempts` and `violations` that start an info."""
+        values = self.report.values
+        return self.ok, self.acceptance_rate, values["attempts"], values["violations"]
+
 
 def rounding_slack(*terms: Array) -> Array:
-    """How far rounding, in these terms or in a bound's printed digits, can seem to break it."""
+    """The excess that rounding explains: that of these terms, and of a bound's printed digits."""
     eps = jnp.finfo(terms[0].dtype).eps
     return max(128 * float(eps), 1e-10) + 4 * eps * sum(abs(term) for term in terms)
 
@@ -71,24 +88,26 @@ def accept_reject(
     trial: Callable[[Array, Array], Trial],
     shape: Shape,
     point: jax.ShapeDtypeStruct,
-    dtype: Any,
+    dtype: np.dtype,
     *,
-    is_ready: Any,
+    is_ready: Flags,
     may_lift: bool,
-    max_attempts: int,
+    max_attempts: int = MAX_ATTEMPTS,
 ) -> Outcome:
-    """Collect draws from `trial(key, lift)`. If the bound breaks and `may_lift`, start again."""
+    """Collect draws from `trial(key, lift)`. If the bound breaks and `may_lift`, start again.
+
+    `point` describes one draw, and `dtype` is that of the log bound. Unless `is_ready`, the set-up
+    has failed already, and the draws are marked as failed without any further report.
+    """
     size = math.prod(shape)
     clean = _Tally(jnp.int32(0), jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.asarray(False))
 
     def run(key: Array, lift: Array, is_wanted: Array) -> Collected:
         def propose(key: Array, tally: _Tally) -> tuple[Array, Array, _Tally]:
             block = trial(key, lift)
-            return (
-                block.points,
-                block.is_accepted,
-                only_if(~(block.excess <= 0), lambda: _tally(block), tally),
-            )
+            # Nearly every block has nothing to report, and skips the reductions.
+            tally = only_if(~(block.excess <= 0), lambda: _tally(block), tally)
+            return block.points, block.is_accepted, tally
 
         def abandon(tally: _Tally) -> Array:
             return (tally.violations > 0) | tally.has_nan | ~is_wanted
@@ -100,18 +119,16 @@ def accept_reject(
         return (tally.violations > 0) & (tally.excess < jnp.inf) & ~tally.has_nan
 
     def restart(count: Array, state: tuple[Collected, Array]) -> tuple[Collected, Array]:
-        # The peak is higher than the worst point seen, by an amount that is not known.
-        lift = state[1] + jnp.where(count > 0, state[0].tally.excess + 0.01 * 2.0**count, 0).astype(
-            dtype
-        )
+        result, lift = state
+        # The peak is higher than the worst point seen, by an unknown amount. So a margin is added,
+        # which doubles at each restart.
+        lift += jnp.where(count > 0, result.tally.excess + 0.01 * 2.0**count, 0).astype(dtype)
         again = run(child_key(key, count), lift, is_unfinished(state) & is_ready), lift
-        return jax.tree.map(
-            lambda new, old: jnp.where(is_unfinished(state), new, old), again, state
-        )
+        return jax.tree.map(partial(jnp.where, is_unfinished(state)), again, state)
 
     lift = jnp.zeros((), dtype)
     if may_lift:
-        # The first run is a restart too, so that the loop is compiled once.
+        # A made-up violation turns the first run into a restart, so that `run` is compiled once.
         unstarted = Collected.nothing(size, point, clean._replace(violations=jnp.int32(1)))
         result, lift = bounded_while(is_unfinished, restart, (unstarted, lift), _MAX_RESTARTS)
     else:
@@ -133,13 +150,8 @@ def accept_reject(
         "worst": tally.worst,
     }
     rate = (result.accepted / result.attempts).astype(dtype)
-    return Outcome(
-        mark_failed(result.draws.reshape(shape + point.shape), ok),
-        ok,
-        lift,
-        rate,
-        Report(checks, values),
-    )
+    draws = mark_failed(result.draws.reshape(shape + point.shape), ok)
+    return Outcome(draws, ok, lift, rate, Report(checks, values))
 
 
 def _tally(block: Trial) -> _Tally:
@@ -151,34 +163,33 @@ def _tally(block: Trial) -> _Tally:
 
 
 def with_implicit_derivative(
-    draws: Array, target: OnInterval, cover: Staged | None = None
+    draws: Array, target: OnInterval, log_proposal: Staged | None = None
 ) -> Array:
-    """Give draws from `target`, where the log density `cover` is finite, the derivative -dF/f."""
+    """Give draws from `target` the derivative -dF/f, for its CDF F and its density f.
+
+    If `log_proposal` is given, the target is restricted to where that is finite.
+    """
     if not is_traced(target) or draws.size == 0:
         return draws
-    return with_derivative_of(
-        lambda p: _moving_draws(*p),
-        draws,
-        (lax.stop_gradient(draws), target, lax.stop_gradient(cover)),
-    )
+    parameters = lax.stop_gradient(draws), target, lax.stop_gradient(log_proposal)
+    return with_derivative_of(lambda p: _differentiable_draws(*p), draws, parameters)
 
 
 @compiled()
-def _moving_draws(draws: Array, target: OnInterval, cover: Staged | None) -> Array:
-    if cover is not None:
+def _differentiable_draws(draws: Array, target: OnInterval, log_proposal: Staged | None) -> Array:
+    """Tabulate the target, and take each draw as the table's quantile at its own fixed tails."""
+    if log_proposal is not None:
         density = target.function
 
-        def covered(x: Array) -> Array:
-            return jnp.where(cover(lax.stop_gradient(x)) > -jnp.inf, density(x), -jnp.inf)
+        def restricted(x: Array) -> Array:
+            return jnp.where(log_proposal(lax.stop_gradient(x)) > -jnp.inf, density(x), -jnp.inf)
 
-        target = target._replace(
-            function=stage(
-                "log_density", covered, example(density.argument_dtype), alongside=(target, cover)
-            )
-        )
+        point = example(density.argument_dtype)
+        function = stage("log_density", restricted, point, alongside=(target, log_proposal))
+        target = target._replace(function=function)
     table = build_table(target, default_tolerance(target.low.dtype), None)[0]
     u, v = lax.stop_gradient(table)._call_tails(draws.astype(target.function.argument_dtype))
     # If the table describes another distribution than the draws do, its derivative is worthless.
+    # The u should be uniform, and 2 / sqrt(n) is seven standard errors of their mean.
     agrees = abs(u.mean() - 0.5) < 2 / math.sqrt(draws.size) + 0.01 + table.error
-    moving = table._guarded(table._call_inverse(u, v))
-    return mark_failed(moving, agrees).astype(draws.dtype)
+    return mark_failed(table._guarded(table._call_inverse(u, v)), agrees).astype(draws.dtype)

@@ -1,14 +1,16 @@
-"""Adaptive rejection for log-concave densities (Gilks and Wild 1992, "Adaptive rejection sampling
-for Gibbs sampling", Applied Statistics 41(2); Hörmann 1995, "A rejection technique for sampling
-from T-concave distributions", ACM TOMS 21(2)).
+"""Adaptive rejection for log-concave densities: the entry point, and its report of failures.
 
-A few draws each run their own search, in `adaptive_search.py`. Many draws share one search, and
-then a hat of many tangents, in `adaptive_many.py`.
+The method is that of Gilks and Wild (1992), "Adaptive rejection sampling for Gibbs sampling",
+doi:10.2307/2347565. Its parts are in four files:
+
+- `tangent_hat.py` has the geometry of an envelope made of tangents.
+- `adaptive_search.py` tightens such an envelope until it yields one draw.
+- `adaptive_many_draws.py` lets many draws share one search.
+- `adaptive_derivative.py` gives the draws their derivative.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,20 +27,13 @@ from jaxsample._loader import storable
 from jaxsample._numerics.floats import spacing
 from jaxsample._samplers.uniforms import child_key
 from jaxsample._tables.univariate.on_interval import OnInterval
-from jaxsample.methods.rejection.adaptive_derivative import moving_draws
-from jaxsample.methods.rejection.adaptive_many import draw_under_many_tangents
-from jaxsample.methods.rejection.adaptive_search import (
-    ACCEPTED,
-    NO_MASS,
-    NOT_CONCAVE,
-    READY,
-    UNBOUNDED,
-    Search,
-    search,
-)
+from jaxsample.methods.rejection.adaptive_derivative import differentiable_draws
+from jaxsample.methods.rejection.adaptive_many_draws import draw_many
+from jaxsample.methods.rejection.adaptive_search import Search, Status, search
 
-_FEW_DRAWS = 8
-_MOST_NOISE = 0.1  # the rounding of the log density; it changes the density by as large a share
+_FEW_DRAWS = 8  # Up to this many draws each run a search of their own. More share one.
+# A log density that is rounded more coarsely fails, since the density is off by as large a share.
+_MAX_ROUNDING = 0.1
 _FAILURES = {
     "concave": (
         "log_density is not concave: it breaks the hat of tangents at x={at:.7g}, or is NaN or "
@@ -119,7 +114,8 @@ def adaptive_rejection(
         >>> jax.vmap(draw)(jax.random.split(jax.random.key(0), 1000), jnp.arange(1000.0)).shape
         (1000,)
     """
-    key, shape = as_key(key), as_shape(shape)
+    key = as_key(key)
+    shape = as_shape(shape)
     target = OnInterval.of(
         "adaptive_rejection", "log_density", log_density, low, high, alongside=(key, initial)
     )
@@ -131,58 +127,53 @@ def adaptive_rejection(
     draws, info, report, state = _sample(key, *frozen((target, hint)), shape)
     report.require("adaptive_rejection", _FAILURES)
     if is_traced(target) and draws.size:
-        draws = with_derivative_of(_moving_draws, draws, (draws, target, state))
+        draws = with_derivative_of(differentiable_draws, draws, (draws, target, state))
     return draws, info
-
-
-_moving_draws = compiled()(moving_draws)
 
 
 @compiled("shape")
 def _sample(
     key: Array, given: OnInterval, hint: Array, shape: Shape
 ) -> tuple[Array, AdaptiveRejectionInfo, Report, Search]:
-    target, size = given.widened(), check_size(shape)
-    run = partial(
-        search,
-        key,
-        log_density=target.function,
-        low=target.low,
-        high=target.high,
-        hint=hint.astype(target.low.dtype),
-    )
+    """The draws, their info and report, and one finished search for the derivative to build on."""
+    target = given.widened()
+    dtype = target.low.dtype
+    hint = hint.astype(dtype)
+    size = check_size(shape)
     is_few = 0 < size <= _FEW_DRAWS
     if is_few and shape:
-        found = jax.vmap(partial(run, draws=True))(jnp.arange(size))
+        found = jax.vmap(lambda i: search(key, target, hint, i, draws=True))(jnp.arange(size))
+        # Failures have the highest statuses, so this picks a failed search if there is one.
         state = jax.tree.map(lambda leaf: leaf[jnp.argmax(found.status)], found)
     else:
-        found = state = run(jnp.int32(0), draws=is_few)
-    draws, at, proposals = found.x, state.x, found.proposals.sum(dtype=target.low.dtype)
-    evaluations, violations = (
-        found.steps.sum(dtype=proposals.dtype),
-        jnp.sum(found.status == NOT_CONCAVE, dtype=np.int32),
-    )
-    rate, is_bounded = size / proposals, state.status != UNBOUNDED
+        found = state = search(key, target, hint, jnp.int32(0), draws=is_few)
+    draws = found.x
+    at = state.x
+    rate = size / found.proposals.sum(dtype=dtype)
+    evaluations = found.steps.sum(dtype=dtype)
+    violations = jnp.sum(found.status == Status.NOT_CONCAVE, dtype=np.int32)
+    is_bounded = state.status != Status.UNBOUNDED
     if not is_few:
-        outcome = draw_under_many_tangents(child_key(key, 0), target, state, shape)
-        draws, rate, values = outcome.draws, outcome.acceptance_rate, outcome.report.values
+        outcome = draw_many(child_key(key, 0), target, state, shape)
+        draws = outcome.draws
+        rate = outcome.acceptance_rate
+        checks, values = outcome.report
         evaluations += values["evaluations"]
         at = jnp.where(values["violations"] > 0, values["worst"], at)
         violations += values["violations"]
-        is_bounded &= outcome.report.checks["in_time"]
+        is_bounded &= checks["in_time"]
+
+    peak = state.hat.peak
+    # Coarse heights are excused in a density a few floats wide, which the rounding of x blurs.
+    is_coarse = (spacing(peak.height) > _MAX_ROUNDING) & (state.squeeze_mass > 8 * spacing(peak.x))
+    is_drawn = (state.status == Status.ACCEPTED) | (state.status == Status.READY)
     checks = {
         "concave": violations == 0,
-        "has_mass": state.status != NO_MASS,
+        "has_mass": state.status != Status.NO_MASS,
         "integrates": is_bounded,
+        "resolved": ~(is_coarse & is_drawn),
     }
-    # A density that is only a few floats wide is blurred by the rounding of x anyway.
-    is_noisy = (spacing(state.peak.height) > _MOST_NOISE) & (
-        state.certain > 8 * spacing(state.peak.x)
-    )
-    is_drawn = (state.status == ACCEPTED) | (state.status == READY)
-    report = Report(
-        checks | {"resolved": ~(is_noisy & is_drawn)}, {"at": at, "height": state.peak.height}
-    )
+    report = Report(checks, {"at": at, "height": peak.height})
     ok = all_of([given.is_valid, report.ok])
     draws = mark_failed(draws.reshape(shape), ok).astype(given.low.dtype)
     return draws, AdaptiveRejectionInfo(ok, rate, violations, evaluations), report, state

@@ -1,13 +1,14 @@
-"""Rejection sampling under an envelope (von Neumann 1951; Devroye 1986, "Non-Uniform Random Variate
-Generation", section II.3).
+"""Rejection sampling under an envelope c g, for a proposal density g that the user gives.
 
-If f <= c g, a point (Y, U c g(Y)) with Y ~ g is uniform under c g. Those that fall under f are
-uniform there, so their first coordinate has the density f. The share that does is 1 / c.
+Let the target density be f <= c g. For Y drawn from g and U uniform, the point (Y, U c g(Y)) is
+uniform under c g. Those that fall under f are uniform there, so their first coordinate has the
+density f. The share that does is 1 / c. See Devroye (1986), "Non-Uniform Random Variate
+Generation", section II.3, doi:10.1007/978-1-4613-8643-8.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,7 @@ from jaxsample._loader import storable
 from jaxsample._samplers.retry import block_size
 from jaxsample._samplers.uniforms import Uniforms, child_key
 from jaxsample._tables.univariate.on_interval import OnInterval
-from jaxsample.methods.proposal import Proposal
+from jaxsample.methods.proposal import Proposal, ProposalLike
 from jaxsample.methods.rejection.accept_reject import (
     MAX_ATTEMPTS,
     NAN_FAILURE,
@@ -80,7 +81,7 @@ class RejectionInfo(NamedTuple):
 def rejection(
     key: Array,
     log_density: Callable[[Array], Array],
-    proposal: Any,
+    proposal: ProposalLike,
     shape: ShapeLike = (),
     *,
     log_bound: Numeric | None = None,
@@ -102,7 +103,7 @@ def rejection(
     Args:
         key: A JAX random key.
         log_density: A function of one point, up to a constant.
-        proposal: Anything with `sample(key, shape)` and `log_prob(x)`, such as a distribution.
+        proposal: ProposalLikething with `sample(key, shape)` and `log_prob(x)`, such as a distribution.
         shape: That of the draws.
         log_bound: log c, if it is known.
         max_attempts: The most proposals for each draw.
@@ -117,11 +118,9 @@ def rejection(
         >>> round(float(draws.mean()), 2), round(float(info.acceptance_rate), 2)
         (0.75, 0.33)
     """
-    key, shape, max_attempts = (
-        as_key(key),
-        as_shape(shape),
-        as_count("max_attempts", max_attempts, 1),
-    )
+    key = as_key(key)
+    shape = as_shape(shape)
+    max_attempts = as_count("max_attempts", max_attempts, 1)
     staged = Proposal.of(log_density, proposal, block_size(check_size(shape)), (key, log_bound))
     is_found = log_bound is None
     if is_found:
@@ -161,10 +160,11 @@ def _reject(
 
     def trial(key: Array, lift: Array) -> Trial:
         points = proposal.draw(child_key(key, 0))
-        target, cover = proposal.logs(points)
-        log_chance = jnp.where(target == -jnp.inf, -jnp.inf, target - cover - (log_bound + lift))
+        log_f, log_g = proposal.logs(points)
+        # Where f is zero the point is rejected, even if g is zero too and the ratio is NaN.
+        log_chance = jnp.where(log_f == -jnp.inf, -jnp.inf, log_f - log_g - (log_bound + lift))
         is_accepted = Uniforms.of_shape(key, log_chance.shape).uniform(dtype) < jnp.exp(log_chance)
-        slack = jnp.where(jnp.isfinite(log_chance), rounding_slack(target, cover), 0)
+        slack = jnp.where(jnp.isfinite(log_chance), rounding_slack(log_f, log_g), 0)
         return Trial(points, is_accepted, log_chance - slack)
 
     outcome = accept_reject(
@@ -179,25 +179,17 @@ def _reject(
     )
     used = log_bound + outcome.lift
     log_normalizer = mark_failed(used + jnp.log(outcome.acceptance_rate), outcome.ok)
-    info = RejectionInfo(
-        outcome.ok,
-        outcome.acceptance_rate,
-        outcome.report.values["attempts"],
-        outcome.report.values["violations"],
-        log_normalizer,
-        used,
-    )
+    info = RejectionInfo(*outcome.summary(), log_normalizer, used)
     return outcome.draws.astype(proposal.dtype), info, outcome.report
 
 
 def _with_derivative(draws: Array, proposal: Proposal) -> Array:
+    """The draws with their implicit derivative where there is one, and a refusal elsewhere."""
     if proposal.event_shape or proposal.is_discrete:
         return refuse_gradient(draws, proposal, "rejection for a multivariate or discrete target")
     low, high = proposal.support or (-math.inf, math.inf)
-    low, high, breakpoints = as_floats(
-        proposal.point.dtype, low=low, high=high, breakpoints=()
-    ).values()
-    target = OnInterval(proposal.log_density, low, high, breakpoints, True)
+    bounds = as_floats(proposal.point.dtype, low=low, high=high, breakpoints=())
+    target = OnInterval(proposal.log_density, **bounds, is_valid=True)
     draws = with_implicit_derivative(draws, target, proposal.log_prob)
     if proposal.is_support_exact:
         return draws

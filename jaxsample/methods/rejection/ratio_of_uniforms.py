@@ -1,14 +1,19 @@
-"""The ratio of uniforms (Kinderman and Monahan 1977, "Computer generation of random variables using
-the ratio of uniform deviates", ACM TOMS 3(3)).
+"""The ratio of uniforms: rejection from a box, which needs no proposal.
 
 The map (x1, x2) -> (x2 / x1, x1^2) has a constant Jacobian, and takes the region
-0 <= x1 <= sqrt(f(x2 / x1)) to the area under f. So a uniform point of the region, found by
-rejection from a box around it, gives a draw of f.
+0 <= x1 <= sqrt(f(x2 / x1)) to the area under the density f. So a uniform point of the region gives
+a draw of f. The region lies in the box [0, a] x [b_minus, b_plus], where a is the supremum of
+sqrt(f), and b_minus and b_plus are the extremes of x sqrt(f). See Kinderman and Monahan (1977),
+"Computer generation of random variables using the ratio of uniform deviates",
+doi:10.1145/355744.355750.
+
+The region of a density far from zero is a thin sliver of its box. So a box that is found here is
+that of the density shifted to its mode. It is kept as log a and b / a, which cannot overflow.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +28,13 @@ from jaxsample._jax.conditions import FINITE, POSITIVE, Condition, enforce, in_d
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, mark_failed
 from jaxsample._jax.staging import Staged, example
 from jaxsample._jax.stepwise import runs_now, step, stepwise
-from jaxsample._jax.types import Numeric, Shape, ShapeLike
+from jaxsample._jax.types import Flags, HostOrDevice, Numeric, Shape, ShapeLike
 from jaxsample._loader import storable
 from jaxsample._numerics.peak_search import geometric_grid, knots_of
 from jaxsample._samplers.retry import block_size
 from jaxsample._samplers.uniforms import Uniforms, fraction, tails_from_words
 from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample.methods.rejection.accept_reject import (
-    MAX_ATTEMPTS,
     NAN_FAILURE,
     Trial,
     accept_reject,
@@ -104,7 +108,7 @@ class RatioOfUniformsInfo(NamedTuple):
 
 
 class _Region(NamedTuple):
-    """The box of f(shift + y), as log a and the slopes b / a."""
+    """The box of the density f(shift + y). `lower` is b_minus / a, and `upper` is b_plus / a."""
 
     shift: Array
     log_a: Array
@@ -146,7 +150,7 @@ def ratio_of_uniforms(
     *,
     low: Numeric = -math.inf,
     high: Numeric = math.inf,
-    box: Any = None,
+    box: Sequence[Numeric] | HostOrDevice | None = None,
 ) -> tuple[Array, RatioOfUniformsInfo]:
     """x2 / x1 for a uniform point of the region 0 <= x1 <= sqrt(f(x2 / x1)).
 
@@ -175,22 +179,24 @@ def ratio_of_uniforms(
         >>> round(float(draws.mean()), 1), round(float(info.acceptance_rate), 2)
         (1000.0, 0.73)
     """
-    key, shape = as_key(key), as_shape(shape)
+    key = as_key(key)
+    shape = as_shape(shape)
     target = OnInterval.of(
         "ratio_of_uniforms", "log_density", log_density, low, high, alongside=(key, box)
     )
-    box, is_valid = (
-        (None, True) if box is None else _checked_box(box, target.function.argument_dtype)
-    )
+    dtype = target.function.argument_dtype
+    sides, is_valid = ((), True) if box is None else _checked_box(box, dtype)
     found = _find_region(frozen(target), True) if box is None else None
-    draws, info, report = _sample(key, *frozen((target, box)), found, is_valid, shape)
+    draws, info, report = _sample(key, *frozen((target, sides)), found, is_valid, shape)
     report.require("ratio_of_uniforms", _FAILURES)
-    return with_implicit_derivative(draws, target), refuse_by_product(
-        info, target, "The info of ratio_of_uniforms"
-    )
+    draws = with_implicit_derivative(draws, target)
+    return draws, refuse_by_product(info, target, "The info of ratio_of_uniforms")
 
 
-def _checked_box(box: Any, dtype: Any) -> tuple[tuple[Any, ...], Any]:
+def _checked_box(
+    box: Sequence[Numeric] | HostOrDevice, dtype: np.dtype
+) -> tuple[tuple[HostOrDevice, ...], Flags]:
+    """The three sides in `dtype`, and whether they are valid. Known invalid ones raise."""
     if not hasattr(box, "__len__") or len(box) != 3 or any(np.ndim(side) for side in box):
         raise ValueError(f"box must be three numbers (a, b_minus, b_plus), got {box!r:.80}.")
     sides = as_floats(dtype, **dict(zip(("a", "b_minus", "b_plus"), box, strict=True)))
@@ -202,26 +208,28 @@ def _checked_box(box: Any, dtype: Any) -> tuple[tuple[Any, ...], Any]:
         in_order("below", b_minus=lower, b_plus=upper),
         Condition((lower <= 0) & (upper >= 0), message, {"lower": lower, "upper": upper}),
     ]
-    return tuple(side.astype(dtype) for side in sides.values()), all_of(
-        enforce("ratio_of_uniforms", conditions)
-    )
+    is_valid = all_of(enforce("ratio_of_uniforms", conditions))
+    return tuple(side.astype(dtype) for side in sides.values()), is_valid
 
 
 def _height(log_density: Staged, x: Array) -> Noisy:
+    """log f(x), whose supremum is 2 log a."""
     value = log_density.over(x).astype(x.dtype)
     return Noisy(value, jnp.where(jnp.isfinite(value), rounding_noise(value), 0), value)
 
 
 def _width(parameters: tuple[Staged, Array], x: Array) -> Noisy:
-    """log((x - shift)^2 f(x))."""
+    """log((x - shift)^2 f(x)), whose supremum on each side of the shift is 2 log |b|."""
     log_density, shift = parameters
-    height, log_square = _height(log_density, x), 2 * jnp.log(abs(x - shift))
+    height = _height(log_density, x)
+    log_square = 2 * jnp.log(abs(x - shift))
     noise = height.noise + jnp.where(x == shift, 0, rounding_noise(log_square))
     return Noisy(height.value + log_square, noise, height.value)
 
 
 @stepwise("centred")
 def _find_region(target: OnInterval, centred: bool) -> tuple[_Region, Report]:
+    """Search for the box, around the mode if `centred` and otherwise around zero."""
     low, high = target.wide_bounds()
     top = supremum_on_line(_height, target.function, low, high)
     shift, middle = _centre(top, low, high, centred)
@@ -231,12 +239,14 @@ def _find_region(target: OnInterval, centred: bool) -> tuple[_Region, Report]:
 
     if runs_now(target):
         return _region_of(shift, top, side(low, middle), side(middle, high))
-    sides = jax.vmap(side)(jnp.stack([low, middle]), jnp.stack([middle, high]))  # compiled once
+    # Under a trace, mapping over the two sides puts one copy of the search into the program.
+    sides = jax.vmap(side)(jnp.stack([low, middle]), jnp.stack([middle, high]))
     return _region_of(shift, top, *(Supremum(*pair) for pair in zip(*sides, strict=True)))
 
 
 @step("centred")
 def _centre(top: Supremum, low: Array, high: Array, centred: bool) -> tuple[Array, Array]:
+    """The shift, and the nearest point to it in the range, which divides the two sides."""
     shift = jnp.where(centred & jnp.isfinite(top.bound), top.at, 0)
     return shift, jnp.clip(shift, low, high)
 
@@ -245,7 +255,9 @@ def _centre(top: Supremum, low: Array, high: Array, centred: bool) -> tuple[Arra
 def _region_of(
     shift: Array, top: Supremum, left: Supremum, right: Supremum
 ) -> tuple[_Region, Report]:
+    """The box from the suprema of `_height` and of `_width`, and why there may be none."""
     lower, upper = (jnp.exp(0.5 * (side.bound - top.bound)) for side in (left, right))
+    # A density that grows towards infinity is reported as a heavy tail, and not as a pole.
     checks = {
         "has_mass": top.bound != -jnp.inf,
         "no_pole": (top.bound < jnp.inf) | jnp.isinf(top.at),
@@ -258,8 +270,9 @@ def _region_of(
 
 @step()
 def _textbook_box(
-    region: _Region, report: Report, is_valid: Any
+    region: _Region, report: Report, is_valid: Flags
 ) -> tuple[tuple[Array, Array, Array], Report]:
+    """(a, b_minus, b_plus) as plain numbers, which may overflow or underflow."""
     a = jnp.exp(region.log_a)
     box = a, a * region.lower, a * region.upper
     is_representable = POSITIVE.contains(a) & POSITIVE.contains(box[2] - box[1])
@@ -267,70 +280,64 @@ def _textbook_box(
     return mark_failed(box, all_of([is_valid, report.ok])), report
 
 
+def _log_root(target: OnInterval, x: Array) -> Array:
+    """log sqrt(f(x)), which is -inf outside the range."""
+    is_inside = (x > target.low) & (x < target.high)
+    return jnp.where(is_inside, 0.5 * target.function.over(x).astype(target.low.dtype), -jnp.inf)
+
+
+def _given_region(target: OnInterval, box: tuple[Array, ...]) -> tuple[_Region, Report]:
+    """The user's box, with a check that it has some width on each side of zero that has mass."""
+    a, b_minus, b_plus = box
+    region = _Region(jnp.zeros((), target.low.dtype), jnp.log(a), b_minus / a, b_plus / a)
+    # No proposal falls on a side of no width, so drawing could not reveal this mistake.
+    probes = geometric_grid(knots_of(target.low, target.high, target.breakpoints))
+    is_unreached = (jnp.where(probes < 0, region.lower, region.upper) == 0) & (probes != 0)
+    is_missed = (is_unreached & (_log_root(target, probes) > -jnp.inf)).any()
+    return region, Report({"both_sides": ~is_missed}, {})
+
+
 @compiled("shape")
 def _sample(
-    key: Array, given: OnInterval, box: Any, found: Any, is_valid: Any, shape: Shape
+    key: Array,
+    given: OnInterval,
+    box: tuple[Array, ...],
+    found: tuple[_Region, Report] | None,
+    is_valid: Flags,
+    shape: Shape,
 ) -> tuple[Array, RatioOfUniformsInfo, Report]:
+    """Draw from the region that was `found`, or else from the user's `box`."""
     target = given.widened()
-    dtype, low, high = target.low.dtype, target.low, target.high
-
-    def half_log_density(x: Array) -> Array:
-        is_inside = (x > low) & (x < high)
-        return jnp.where(is_inside, 0.5 * target.function.over(x).astype(dtype), -jnp.inf)
-
-    if box is None:
-        region, report = found
-    else:
-        region = _Region(jnp.zeros((), dtype), jnp.log(box[0]), box[1] / box[0], box[2] / box[0])
-        # No proposal falls on a side of no width, so drawing could not reveal this mistake.
-        probes = geometric_grid(knots_of(low, high, target.breakpoints))
-        is_unreached = (jnp.where(probes < 0, region.lower, region.upper) == 0) & (probes != 0)
-        is_missed = (is_unreached & (half_log_density(probes) > -jnp.inf)).any()
-        report = Report({"both_sides": ~is_missed}, {})
+    dtype = target.low.dtype
+    (shift, log_a, lower, upper), report = found or _given_region(target, box)
 
     def trial(key: Array, lift: Array) -> Trial:
-        uniforms = Uniforms.of_shape(key, (block_size(check_size(shape)),))
-        first, second = uniforms.word_pairs()
-        height, (u, v) = fraction(*first, dtype), tails_from_words(*second, dtype)
-        x = region.shift + (region.lower * v + region.upper * u) / height
-        root = half_log_density(x)
-        log_chance = root - (region.log_a + lift)
-        offset = x - region.shift
-        overhang = jnp.log(
-            jnp.maximum(offset / jnp.where(offset < 0, region.lower, region.upper), 1)
-        )
+        # The point of the box is x1 = a height and x2 = a (lower v + upper u).
+        first, second = Uniforms.of_shape(key, (block_size(check_size(shape)),)).word_pairs()
+        height = fraction(*first, dtype)
+        u, v = tails_from_words(*second, dtype)
+        x = shift + (lower * v + upper * u) / height
+        log_root = _log_root(target, x)
+        log_chance = log_root - (log_a + lift)
+        # Along this ray the region reaches to sqrt(f) (1, offset), which must lie in the box. The
+        # overhang is how much sooner, in logs, the ray leaves through a side than through x1 = a.
+        offset = x - shift
+        overhang = jnp.log(jnp.maximum(offset / jnp.where(offset < 0, lower, upper), 1))
         overhang = jnp.where(offset == 0, 0, overhang)
-        excess = jnp.where(
-            root == -jnp.inf,
-            -jnp.inf,
-            log_chance + overhang - jnp.where(root < jnp.inf, rounding_slack(root, overhang), 0),
-        )
+        slack = jnp.where(log_root < jnp.inf, rounding_slack(log_root, overhang), 0)
+        excess = jnp.where(log_root == -jnp.inf, -jnp.inf, log_chance + overhang - slack)
         return Trial(x, height < jnp.exp(log_chance), excess)
 
     is_ready = all_of([target.is_valid, is_valid, report.ok])
     outcome = accept_reject(
-        key,
-        trial,
-        shape,
-        example(dtype),
-        dtype,
-        is_ready=is_ready,
-        may_lift=box is None,
-        max_attempts=MAX_ATTEMPTS,
+        key, trial, shape, example(dtype), dtype, is_ready=is_ready, may_lift=not box
     )
-    log_a, one = region.log_a + outcome.lift, jnp.ones((), dtype)
-    # The region's area is half the normaliser.
-    log_normalizer = 2 * log_a + jnp.log(
-        2 * (region.upper - region.lower) * outcome.acceptance_rate
-    )
-    info = RatioOfUniformsInfo(
-        outcome.ok,
-        outcome.acceptance_rate,
-        outcome.report.values["attempts"],
-        outcome.report.values["violations"],
-        mark_failed(log_normalizer, outcome.ok),
-        (one, region.lower, region.upper) if box is None else box,
-        region.shift,
-        2 * log_a if box is None else 0 * one,
-    )
-    return (outcome.draws.astype(given.low.dtype), info, report.merged(outcome.report))
+    # The box has the area a^2 (upper - lower), and the region's area is half the normaliser.
+    log_scale = 2 * (log_a + outcome.lift)
+    log_normalizer = log_scale + jnp.log(2 * (upper - lower) * outcome.acceptance_rate)
+    log_normalizer = mark_failed(log_normalizer, outcome.ok)
+    one = jnp.ones((), dtype)
+    sides = (box[0], box[1], box[2]) if box else (one, lower, upper)
+    log_scale = 0 * one if box else log_scale
+    info = RatioOfUniformsInfo(*outcome.summary(), log_normalizer, sides, shift, log_scale)
+    return outcome.draws.astype(given.low.dtype), info, report.merged(outcome.report)

@@ -61,7 +61,7 @@ _SUCCESSORS = {
     "methods.accept_reject": "methods.rejection.accept_reject",
     "methods.best_envelope": "methods.rejection.best_envelope",
     "methods.chain": "methods.chains.driver",
-    "methods.chain_setup": "methods.chains.arguments",
+    "methods.chain_setup": "methods.chains.arguments methods.chains.driver methods.positions",
     "methods.climb": "methods.rejection.climb",
     "methods.envelope": "methods.rejection.envelope_search",
     "methods.hastings": "methods.chains.hastings",

@@ -22,7 +22,7 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import Condition, enforce
 from jaxsample._jax.failure import all_of, is_key, is_traced, mark_failed
 from jaxsample._jax.loops import bounded_while
-from jaxsample._jax.types import Numeric, Shape, ShapeLike
+from jaxsample._jax.types import Flags, HostOrDevice, Numeric, Shape, ShapeLike
 from jaxsample._samplers.masses import Masses, checked_table
 from jaxsample._samplers.uniforms import Uniforms, integers_below
 from jaxsample._samplers.weighted import draw_weighted, race
@@ -53,21 +53,18 @@ def choice(
         >>> sorted(js.choice(jax.random.key(0), 4, 2, replace=False, p=[0, 10, 3, 0]).tolist())
         [1, 2]
     """
-    key, shape, items = as_key(key), as_shape(shape), as_items(a)
+    key = as_key(key)
+    shape = as_shape(shape)
+    items = as_items(a)
     population = items.shape[0] if items.ndim else as_count("a", a)
     count = known_size(shape, 1)
-    if population > np.iinfo(default_int()).max:
-        raise ValueError(
-            f"choice: a={population} does not fit in {default_int()}. Use 64-bit mode."
-        )
-    if (
-        isinstance(items, np.ndarray)
-        and items.dtype.kind in "iu"
-        and as_exact("a", items).dtype.kind == "f"
-    ):
-        raise ValueError(
-            f"choice: the items of a do not fit in {default_int()}. Draw indices instead."
-        )
+    integer = default_int()
+    if population > np.iinfo(integer).max:
+        raise ValueError(f"choice: a={population} does not fit in {integer}. Use 64-bit mode.")
+    # JAX would wrap NumPy's 64-bit integers in silence. `as_exact` gives floats if they do not fit.
+    has_host_integers = isinstance(items, np.ndarray) and items.dtype.kind in "iu"
+    if has_host_integers and as_exact("a", items).dtype.kind == "f":
+        raise ValueError(f"choice: the items of a do not fit in {integer}. Draw indices instead.")
     if count and not population:
         raise ValueError("choice: a is empty, so nothing can be drawn from it.")
     if not replace and count > population:
@@ -75,46 +72,47 @@ def choice(
             f"choice: shape {shape} asks for {count} of {population} items without replacement. "
             "Draw fewer, or pass replace=True."
         )
-    ok: Any = True
-    if p is not None:
-        p, ok = checked_table("choice", "the weights p", p, is_log=False)
-        if p.shape != (population,):
-            raise ValueError(
-                f"choice: p must have shape ({population},) to match a, got {p.shape}."
-            )
-        if not replace:
-            possible = (on_host(p) >= jnp.finfo(on_host(p).dtype).tiny).sum()
-            message = (
-                f"cannot draw {count} items without replacement, since p has only {{possible}} "
-                "non-zero weights. Draw fewer, or pass replace=True."
-            )
-            has_enough = Condition(possible >= count, message, {"possible": possible})
-            ok = all_of([ok, *enforce("choice", [has_enough])])
-    draws = _choose(key, items if items.ndim else None, p, ok, population, shape, bool(replace))
-    return refuse_weights(draws, p, "choice")
+    weights, ok = (None, True) if p is None else _checked_weights(p, population, count, replace)
+    rows = items if items.ndim else None
+    draws = _choose(key, rows, weights, ok, population, shape, bool(replace))
+    return refuse_weights(draws, weights, "choice")
+
+
+def _checked_weights(p: Numeric, size: int, count: int, replace: bool) -> tuple[Array, Flags]:
+    """The weights of `size` items, and whether `count` draws can be made with them."""
+    weights, ok = checked_table("choice", "the weights p", p, is_log=False)
+    if weights.shape != (size,):
+        raise ValueError(f"choice: p must have shape ({size},) to match a, got {weights.shape}.")
+    if replace:
+        return weights, ok
+    # A subnormal weight does not count, because XLA flushes it to zero.
+    possible = (on_host(weights) >= jnp.finfo(on_host(weights).dtype).tiny).sum()
+    message = (
+        f"cannot draw {count} items without replacement, since p has only {{possible}} "
+        "non-zero weights. Draw fewer, or pass replace=True."
+    )
+    has_enough = Condition(possible >= count, message, {"possible": possible})
+    return weights, all_of([ok, *enforce("choice", [has_enough])])
 
 
 @compiled("population", "shape", "replace")
 def _choose(
     key: Array,
-    items: Array | None,
+    items: HostOrDevice | None,
     p: Array | None,
-    ok: Any,
+    ok: Flags,
     population: int,
     shape: Shape,
     replace: bool,
 ) -> Array:
     count = math.prod(shape)
     if count == 0:
-        return (
-            jnp.zeros(shape, default_int())
-            if items is None
-            else jnp.zeros(shape + items.shape[1:], items.dtype)
-        )
+        if items is None:
+            return jnp.zeros(shape, default_int())
+        return jnp.zeros(shape + items.shape[1:], items.dtype)
     if p is None and replace:
-        index = integers_below(
-            Uniforms.of_shape(key, shape), jnp.asarray(population, default_int())
-        )
+        bound = jnp.asarray(population, default_int())
+        index = integers_below(Uniforms.of_shape(key, shape), bound)
     elif p is None:
         index = _distinct(key, population, count)
     else:
@@ -122,12 +120,13 @@ def _choose(
         if replace:
             index = draw_weighted(key, masses, shape)
         else:
+            # The order of the scores in the race is that of successive draws.
             index = lax.top_k(race(key, masses.log, ()), count)[1]
     index = index.reshape(shape).astype(default_int())
     return mark_failed(index if items is None else items[index], ok)
 
 
-def as_items(a: Any) -> Any:
+def as_items(a: Any) -> HostOrDevice:
     """A population as an array, which may also hold complex numbers or keys."""
     if is_key(a) or np.iscomplexobj(a if hasattr(a, "dtype") or not is_traced(a) else 0):
         return a if isinstance(a, Array) else np.asarray(a)
@@ -135,10 +134,15 @@ def as_items(a: Any) -> Any:
 
 
 def _distinct(key: Array, population: int, count: int) -> Array:
-    """The first `count` steps of a Fisher-Yates shuffle, resolved at once and without the array."""
+    """The first `count` steps of a Fisher-Yates shuffle, resolved at once and without the array.
+
+    Step i swaps position i with a random target at or after it, and yields the item that stood at
+    the target. That is the target's own number, unless an earlier step has moved an item there.
+    """
     step = lax.iota(default_int(), count)
     target = step + integers_below(Uniforms.of_shape(key, (count,)), population - step)
-    # Step i moves what stands at position i to its target. Trace that item back to where it began.
+    # `source` is the last step that moved an item to position i, or -1. Following those links gives
+    # the `origin` of the item that step i moves. Each round doubles the number of links followed.
     moved_here = jnp.where(target > step, jnp.minimum(target, count), count)
     source = jnp.full(count + 1, -1, step.dtype).at[moved_here].max(step)[:count]
     origin = bounded_while(

@@ -1,8 +1,13 @@
-"""Differentiate an average over draws that have no derivative of their own."""
+"""Differentiate an average over draws that have no derivative of their own.
+
+This is the score-function estimator. The draws stay fixed, and each gets the importance weight
+p(x; theta) / p(x; theta now), normalised to a mean of 1. The weights are exactly 1, so the value is
+the plain mean, but their derivatives give the covariance with the score, grad log p. Normalising
+cancels the density's unknown constant.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +21,18 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import has_failures, is_traced, mark_failed
 from jaxsample._jax.settings import promoting
 from jaxsample._jax.staging import Staged, example, stage, stage_scalar
+from jaxsample._jax.types import PyTree
 from jaxsample.distributions.base import Builtin, Distribution, adapt
 from jaxsample.methods.positions import as_position
 
 
 def expectation(
-    fn: Callable[[Any], Any],
-    draws: Any,
-    log_density: Callable[[Any], Array],
+    fn: Callable[[PyTree], PyTree],
+    draws: PyTree,
+    log_density: Callable[[PyTree], Array],
     *,
     sample_ndim: int = 1,
-) -> Any:
+) -> PyTree:
     """The mean of `fn` over `draws`, with the gradient E[grad fn] + Cov(fn, grad log_density).
 
     `fn` and `log_density` take one draw, and may close over what is differentiated; `fn` may return
@@ -74,7 +80,8 @@ def expectation(
 
 
 @promoting
-def _guarded(average: Any, owner: Any) -> Any:
+def _guarded(average: PyTree, owner: object) -> PyTree:
+    """If the density is a distribution's own, refuse a derivative that moves an edge or a jump."""
     if not (isinstance(owner, Distribution) and is_traced(owner)):
         return average
     dist = adapt(owner)
@@ -88,28 +95,25 @@ def _edges_stay(dist: Builtin, moving: tuple[int, ...]) -> Array:
 
 
 @compiled("rank")
-def _average(fn: Staged, draws: Any, log_density: Staged, rank: int) -> Any:
+def _average(fn: Staged, draws: PyTree, log_density: Staged, rank: int) -> PyTree:
     count = math.prod(jax.tree.leaves(draws)[0].shape[:rank])
     rows = jax.tree.map(lambda leaf: leaf.reshape((count, *leaf.shape[rank:])), draws)
-    # Zero, with the derivatives of the log density. The factor makes the covariance unbiased.
-    scores = with_derivative_of(
-        lambda p: jax.vmap(p[0])(p[1]),
-        jnp.zeros(count, log_density.result.dtype),
-        (log_density, rows),
-    )
-    weights = jnp.exp(scores * (count / (count - 1)))
+    # The log weights are zero, with the derivatives of the log density.
+    zeros = jnp.zeros(count, log_density.result.dtype)
+    log_weights = with_derivative_of(lambda p: jax.vmap(p[0])(p[1]), zeros, (log_density, rows))
+    # Bessel's correction n / (n - 1) makes the covariance unbiased.
+    weights = jnp.exp(log_weights * (count / (count - 1)))
     weights /= weights.mean()
     ok = ~has_failures(rows)
 
     def average(values: Array) -> Array:
         dtype = values.dtype if jnp.issubdtype(values.dtype, jnp.inexact) else default_float()
         values = values.astype(jnp.promote_types(dtype, working_dtype(dtype)))
+        # The values are centred, so that the rounding of a large mean does not swamp the
+        # covariance. The second pass corrects the rounding of the first.
         centre = lax.stop_gradient(values.mean(0, keepdims=True))
-        centre += jnp.nan_to_num(
-            lax.stop_gradient(values - centre).mean(0, keepdims=True)
-        )  # its rounding
+        centre += jnp.nan_to_num(lax.stop_gradient(values - centre).mean(0, keepdims=True))
         tilt = (weights - 1).reshape((count,) + (1,) * (values.ndim - 1))
-        # Centred, so that a large mean does not drown the covariance.
         covariance = (tilt * jnp.where(jnp.isfinite(centre), values - centre, 0)).mean(0)
         return mark_failed(values.mean(0) + covariance, ok).astype(dtype)
 

@@ -1,10 +1,11 @@
 """Inversion: feed uniforms through a quantile function."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxsample._jax.arguments import as_float_dtype, as_key, as_shape, working_dtype
 from jaxsample._jax.compiling import compiled
@@ -16,7 +17,10 @@ from jaxsample.distributions.base import Distribution, adapt
 
 
 def inversion(
-    key: Array, quantile: Callable[[Array], Array], shape: ShapeLike = (), dtype: Any = None
+    key: Array,
+    quantile: Callable[[Array], Array],
+    shape: ShapeLike = (),
+    dtype: DTypeLike | None = None,
 ) -> Array:
     """X = quantile(U), for an array U of independent uniforms on the open interval (0, 1).
 
@@ -39,16 +43,19 @@ def inversion(
         >>> js.inversion(jax.random.key(0), lambda u: -jnp.log(u), (2, 3)).shape
         (2, 3)
     """
-    key, shape = as_key(key), as_shape(shape)
+    key = as_key(key)
+    shape = as_shape(shape)
+    # A distribution's own `quantile` is replaced by its inverse, which takes both u and 1 - u.
     owner = getattr(quantile, "__self__", None)
     owner = owner if isinstance(owner, Distribution) and quantile == owner.quantile else None
-    dtype = as_float_dtype(
-        adapt(owner)._traits().float_dtype if dtype is None and owner is not None else dtype
-    )
+    if dtype is None and owner is not None:
+        dtype = adapt(owner)._traits().float_dtype
+    dtype = as_float_dtype(dtype)
 
     def invert(u: Array, v: Array) -> Array:
         if owner is not None:
             return adapt(owner)._call_inverse(u, v)
+        # A u that has rounded up to 1 would give an infinite draw.
         return jnp.asarray(quantile(jnp.minimum(u, 1 - float(jnp.finfo(u.dtype).epsneg))))
 
     if not callable(quantile):
@@ -69,7 +76,7 @@ def inversion(
 
 
 @compiled("shape", "dtype")
-def _invert(key: Array, quantile: Staged, shape: Shape, dtype: Any) -> tuple[Array, Array]:
+def _invert(key: Array, quantile: Staged, shape: Shape, dtype: np.dtype) -> tuple[Array, Array]:
     draws = quantile(*Uniforms.of_shape(key, shape).tails(working_dtype(dtype)))
     if not jnp.issubdtype(draws.dtype, jnp.floating):
         return draws, jnp.asarray(True)

@@ -1,30 +1,39 @@
 """Scrambled Sobol points.
 
-Point i is the XOR of the direction numbers that the bits of i's Gray code select. Owen's scrambling
-flips each digit by a random function of the digits before it (Owen 1995, "Randomly permuted
-(t,m,s)-nets and (t,s)-sequences"). With the digits reversed, additions and multiplications are such
-functions, since a carry only moves upwards (Laine and Karras 2011, "Stratified sampling for
-stochastic transparency").
+A coordinate is a binary fraction of 32 digits. The sequence is linear in the bits of a point's
+number: point i is the XOR of the points 2^k for the bits k that are set in i. SciPy supplies those.
+
+Scrambling flips each digit by a random function of the digits before it: see Owen (1995), "Randomly
+permuted (t,m,s)-nets and (t,s)-sequences", doi:10.1007/978-1-4612-2552-2_19. With the digits
+reversed, integer additions and multiplications are such functions, since a carry only moves
+upwards. So a short hash stands in for Owen's tree of random flips, as in Laine and Karras (2011),
+"Stratified sampling for stochastic transparency", doi:10.1111/j.1467-8659.2011.01978.x.
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxsample._jax.arguments import as_count, as_float_dtype, as_key, check_size, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.loops import unfused
+from jaxsample._jax.types import HostOrDevice
 from jaxsample._samplers.uniforms import Uniforms
 
-MAX_DIM = 21201  # SciPy's direction numbers end here
-_WIDE = 64  # numbers along the innermost axis, since a short one does not vectorise
+MAX_DIM = 21201  # SciPy's direction numbers end here.
+_WIDE = 64  # Points are grouped to make the last axis this long, since a short one is slow.
 
 
 def sobol(
-    key: Array | None, num_points: int, dim: int, *, scramble: bool = True, dtype: Any = None
+    key: Array | None,
+    num_points: int,
+    dim: int,
+    *,
+    scramble: bool = True,
+    dtype: DTypeLike | None = None,
 ) -> Array:
     """Owen-scrambled Sobol points: uniform on the open unit cube, and far more even than chance.
 
@@ -48,7 +57,8 @@ def sobol(
         >>> round(float((u[:, 0] * u[:, 1]).mean()), 4)
         0.25
     """
-    num_points, dim = as_count("num_points", num_points), as_count("dim", dim, 1)
+    num_points = as_count("num_points", num_points)
+    dim = as_count("dim", dim, 1)
     if dim > MAX_DIM:
         raise ValueError(f"dim must be at most {MAX_DIM}, got {dim}.")
     check_size((num_points, dim))
@@ -59,10 +69,11 @@ def sobol(
 @functools.lru_cache(maxsize=32)
 def _directions(dim: int, bits: int) -> np.ndarray:
     """What bit k of a point's number adds to it, in row k: point 2^k itself."""
-    from scipy.stats import qmc  # slow to import, and needed only here
+    from scipy.stats import qmc  # It is slow to import, and needed only here.
 
-    engine, rows = qmc.Sobol(dim, scramble=False, bits=32), []
+    engine = qmc.Sobol(dim, scramble=False, bits=32)
     engine.random(1)
+    rows = []
     for k in range(bits):
         if skipped := 2**k - engine.num_generated:
             engine.fast_forward(skipped)
@@ -71,6 +82,7 @@ def _directions(dim: int, bits: int) -> np.ndarray:
 
 
 def _reversed(x: Array) -> Array:
+    """The 32 bits of `x` in reverse order."""
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = ((x >> shift) & mask) | ((x & mask) << shift)
     return (x >> 16) | (x << 16)
@@ -78,31 +90,33 @@ def _reversed(x: Array) -> Array:
 
 def _all_sums(directions: Array, count: int) -> Array:
     """The first `count` points that these direction numbers make."""
-    numbers, total = (
-        lax.iota(np.uint32, count)[:, None],
-        jnp.zeros((count, directions.shape[1]), np.uint32),
-    )
+    numbers = lax.iota(np.uint32, count)[:, None]
+    total = jnp.zeros((count, directions.shape[1]), np.uint32)
     for k, row in enumerate(directions):
         total ^= (numbers >> k & 1) * row
     return total
 
 
 @compiled("num_points", "dtype")
-def _points(key: Array | None, directions: Array, num_points: int, dtype: Any) -> Array:
+def _points(key: Array | None, directions: HostOrDevice, num_points: int, dtype: np.dtype) -> Array:
     bits, dim = directions.shape
-    # A point is the XOR of one for the high bits of its number and one for the low bits.
+    # A point is the XOR of one for the high bits of its number and one for the low bits. Two tables
+    # of about sqrt(num_points) points therefore give every point with one operation.
     low_bits = (bits + 1) // 2
     group = min(2**low_bits, 1 << ((_WIDE - 1) // dim).bit_length())
-    directions, rows = _reversed(directions), -(-num_points // 2**low_bits)
-    low, high = unfused(
-        lambda: (
-            _all_sums(directions[:low_bits], 2**low_bits).reshape(-1, group * dim),
-            jnp.tile(_all_sums(directions[low_bits:], rows), group),
-        )
-    )
+    # The tables hold their digits reversed, which is how `_scrambled` needs them.
+    digits = _reversed(jnp.asarray(directions))
+
+    def tables() -> tuple[Array, Array]:
+        low = _all_sums(digits[:low_bits], 2**low_bits)
+        high = _all_sums(digits[low_bits:], -(-num_points // 2**low_bits))
+        return low.reshape(-1, group * dim), jnp.tile(high, group)
+
+    low, high = unfused(tables)
 
     def as_floats() -> Array:
-        x, wide = high[:, None] ^ low, working_dtype(dtype)
+        x = high[:, None] ^ low
+        wide = working_dtype(dtype)
         if key is None:
             return (_reversed(x).astype(wide) * 2.0**-32).astype(dtype)
         u = _scrambled(key, x, dim, wide).astype(dtype)
@@ -111,17 +125,20 @@ def _points(key: Array | None, directions: Array, num_points: int, dtype: Any) -
     return unfused(as_floats).reshape(-1, dim)[:num_points]
 
 
-def _scrambled(key: Array, x: Array, dim: int, dtype: Any) -> Array:
+def _scrambled(key: Array, x: Array, dim: int, dtype: np.dtype) -> Array:
+    """Scramble the reversed digits `x`, with one hash for each coordinate, into fractions."""
     uniforms = Uniforms(key, lax.iota(np.uint32, x.shape[-1]) % dim)
     seeds = unfused(lambda: [uniforms.words() for _ in range(4)])
+    # Each line is invertible, and changes a bit only by a function of the bits below it.
     for offset, factor in seeds[:3]:
         x += offset
         x ^= x * (factor << 1)
         x *= offset >> 15 | 1
-    x = _reversed(x + seeds[3][0])  # the last offset makes each point exactly uniform
+    x = _reversed(x + seeds[3][0])  # The last offset makes each point exactly uniform.
     if dtype == np.float64:
-        return (
-            x.astype(dtype) + ((x * (seeds[3][1] | 1) >> 12).astype(dtype) + 0.5) * 2.0**-20
-        ) * 2.0**-32
-    # Rounding down keeps each point in its own stratum.
+        # A hash of the 32 digits supplies 20 more, and half of the last keeps the point off zero.
+        further = (x * (seeds[3][1] | 1) >> 12).astype(dtype)
+        return (x.astype(dtype) + (further + 0.5) * 2.0**-20) * 2.0**-32
+    # A float32 holds 24 digits. Clearing the first bit that does not fit makes the conversion round
+    # down, which keeps each point in its own stratum.
     return jnp.maximum((x & ~(x >> 24)).astype(dtype), 0.5) * 2.0**-32

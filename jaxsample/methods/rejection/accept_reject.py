@@ -141,7 +141,7 @@ def accept_reject(
         "bound_holds": tally.violations == 0,
         "in_time": (result.accepted == size) | ~is_sound | ~jnp.asarray(is_ready),
     }
-    ok = all_of([is_ready, *checks.values()])
+    ok = jnp.asarray(all_of([is_ready, *checks.values()]))
     values = {
         "accepted": result.accepted,
         "attempts": result.attempts,

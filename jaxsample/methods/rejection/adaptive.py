@@ -124,7 +124,7 @@ def adaptive_rejection(
         raise ValueError(
             f"initial must be one number, got shape {hint.shape}. For a batch use jax.vmap."
         )
-    draws, info, report, state = _sample(key, *frozen((target, hint)), shape)
+    draws, info, report, state = _sample(key, frozen(target), frozen(hint), shape)
     report.require("adaptive_rejection", _FAILURES)
     if is_traced(target) and draws.size:
         draws = with_derivative_of(differentiable_draws, draws, (draws, target, state))
@@ -174,6 +174,6 @@ def _sample(
         "resolved": ~(is_coarse & is_drawn),
     }
     report = Report(checks, {"at": at, "height": peak.height})
-    ok = all_of([given.is_valid, report.ok])
+    ok = jnp.asarray(all_of([given.is_valid, report.ok]))
     draws = mark_failed(draws.reshape(shape), ok).astype(given.low.dtype)
     return draws, AdaptiveRejectionInfo(ok, rate, violations, evaluations), report, state

@@ -13,7 +13,7 @@ The textbook method keeps every tangent. Keeping three makes the state a fixed s
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._jax.loops import bounded_while
-from jaxsample._jax.types import Tails
+from jaxsample._jax.types import Tails, Tree
 from jaxsample._numerics.elementary import sided
 from jaxsample._numerics.floats import neighbour
 from jaxsample._samplers.uniforms import Uniforms, fraction, tails_from_words
 from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample.methods.rejection.tangent_hat import ULPS_NEAR_MODE, HalfHat, Hat, Side, Tangent
-
-_Tree = TypeVar("_Tree")
 
 _MAX_STEPS = 4096
 # Proposals begin once the hat has less than this many times the squeeze's mass, so at least one
@@ -119,7 +117,7 @@ def search(key: Array, target: OnInterval, hint: Array, element: Array, *, draws
     return bounded_while(lambda state: state.status == Status.SEARCHING, step, start, _MAX_STEPS)
 
 
-def _where(condition: Array, first: _Tree, second: _Tree) -> _Tree:
+def _where(condition: Array, first: Tree, second: Tree) -> Tree:
     return jax.tree.map(functools.partial(jnp.where, condition), first, second)
 
 

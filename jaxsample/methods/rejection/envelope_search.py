@@ -53,7 +53,7 @@ def envelope_bound(log_density: Callable[[Array], Array], proposal: ProposalLike
 
     Args:
         log_density: A function of one point, up to a constant.
-        proposal: ProposalLikething with `sample(key, shape)` and `log_prob(x)`, such as a distribution.
+        proposal: Anything with `sample(key, shape)` and `log_prob(x)`, such as a distribution.
 
     Returns:
         log c, to pass to `rejection` as `log_bound`.

@@ -103,7 +103,7 @@ def rejection(
     Args:
         key: A JAX random key.
         log_density: A function of one point, up to a constant.
-        proposal: ProposalLikething with `sample(key, shape)` and `log_prob(x)`, such as a distribution.
+        proposal: Anything with `sample(key, shape)` and `log_prob(x)`, such as a distribution.
         shape: That of the draws.
         log_bound: log c, if it is known.
         max_attempts: The most proposals for each draw.
@@ -123,7 +123,7 @@ def rejection(
     max_attempts = as_count("max_attempts", max_attempts, 1)
     staged = Proposal.of(log_density, proposal, block_size(check_size(shape)), (key, log_bound))
     is_found = log_bound is None
-    if is_found:
+    if log_bound is None:
         searched = Proposal.of(log_density, proposal, SEARCH_DRAWS)
         log_bound, report = find_envelope(frozen(searched))
         report.require("rejection", ENVELOPE_FAILURES)
@@ -136,7 +136,8 @@ def rejection(
             )
         enforce("rejection", [in_domain("log_bound", on_host(log_bound), FINITE)])
 
-    draws, info, report = _reject(key, *frozen((staged, log_bound)), shape, is_found, max_attempts)
+    fixed, log_bound = frozen((staged, log_bound))
+    draws, info, report = _reject(key, fixed, log_bound, shape, is_found, max_attempts)
     messages = {
         "no_nan": NAN_FAILURE,
         "bound_holds": _FOUND_BOUND if is_found else _GIVEN_BOUND,

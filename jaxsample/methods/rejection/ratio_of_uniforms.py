@@ -28,7 +28,7 @@ from jaxsample._jax.conditions import FINITE, POSITIVE, Condition, enforce, in_d
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, mark_failed
 from jaxsample._jax.staging import Staged, example
 from jaxsample._jax.stepwise import runs_now, step, stepwise
-from jaxsample._jax.types import Flags, HostOrDevice, Numeric, Shape, ShapeLike
+from jaxsample._jax.types import Flags, HostOrDevice, Numeric, Real, Shape, ShapeLike
 from jaxsample._loader import storable
 from jaxsample._numerics.peak_search import geometric_grid, knots_of
 from jaxsample._samplers.retry import block_size
@@ -150,7 +150,7 @@ def ratio_of_uniforms(
     *,
     low: Numeric = -math.inf,
     high: Numeric = math.inf,
-    box: Sequence[Numeric] | HostOrDevice | None = None,
+    box: Sequence[Real] | HostOrDevice | None = None,
 ) -> tuple[Array, RatioOfUniformsInfo]:
     """x2 / x1 for a uniform point of the region 0 <= x1 <= sqrt(f(x2 / x1)).
 
@@ -187,14 +187,14 @@ def ratio_of_uniforms(
     dtype = target.function.argument_dtype
     sides, is_valid = ((), True) if box is None else _checked_box(box, dtype)
     found = _find_region(frozen(target), True) if box is None else None
-    draws, info, report = _sample(key, *frozen((target, sides)), found, is_valid, shape)
+    draws, info, report = _sample(key, frozen(target), frozen(sides), found, is_valid, shape)
     report.require("ratio_of_uniforms", _FAILURES)
     draws = with_implicit_derivative(draws, target)
     return draws, refuse_by_product(info, target, "The info of ratio_of_uniforms")
 
 
 def _checked_box(
-    box: Sequence[Numeric] | HostOrDevice, dtype: np.dtype
+    box: Sequence[Real] | HostOrDevice, dtype: np.dtype
 ) -> tuple[tuple[HostOrDevice, ...], Flags]:
     """The three sides in `dtype`, and whether they are valid. Known invalid ones raise."""
     if not hasattr(box, "__len__") or len(box) != 3 or any(np.ndim(side) for side in box):

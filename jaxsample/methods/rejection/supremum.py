@@ -21,7 +21,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsample._jax.stepwise import elementwise, step
-from jaxsample._jax.types import PyTree
+from jaxsample._jax.types import HostOrDevice, PyTree
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.peak_search import (
     PeakSearch,
@@ -123,7 +123,7 @@ def _in_units(parameters: tuple[Partial, PyTree, Array], y: Array) -> tuple[Arra
 
 
 @step()
-def _knots(low: Array, high: Array, unit: Array) -> Array:
+def _knots(low: Array, high: Array, unit: HostOrDevice) -> Array:
     return knots_of(low / unit, high / unit, jnp.zeros(0, low.dtype))
 
 
@@ -148,7 +148,7 @@ def _paths_to_limits(knots: Array, found: PeakSearch, is_whole: bool) -> tuple[_
     bounds = knots[::2]
     centre = knots[1]
     steps = _STEPS.astype(dtype)[:, None]
-    # A pole is only near the maximum that was found, so those two paths stay four times further.
+    # The maximum that was found may lie slightly off a pole, so its paths keep further away.
     inner = jnp.tile(jnp.append(knots, found.highest), 2)
     inward = inner + nearest_probe(inner) * np.array([1, 1, 1, 4, -1, -1, -1, -4], dtype) * steps
     ends = bounds if is_whole else centre + furthest_probe(centre) * np.array([-1, 1], dtype)
@@ -167,7 +167,7 @@ def _paths_to_limits(knots: Array, found: PeakSearch, is_whole: bool) -> tuple[_
 
 @step()
 def _supremum_of(
-    knots: Array, found: PeakSearch, paths: _Paths, seen: Noisy, unit: Array
+    knots: Array, found: PeakSearch, paths: _Paths, seen: Noisy, unit: HostOrDevice
 ) -> Supremum:
     """Combine the search's maximum with what was `seen` at the points of `_paths_to_limits`."""
     on_paths = jax.tree.map(lambda part: part[:-2].reshape(paths.x.shape), seen)
@@ -183,7 +183,7 @@ def _supremum_of(
     is_unbounded = grows.any() | (has_maximum & _is_stopped_by_noise(maximum, seen.take(-1)))
     is_unbounded |= (found.values[-1] == jnp.inf).any()
     at = jnp.where(grows.any(), paths.limits[jnp.argmax(grows)], found.highest)
-    return Supremum(jnp.where(is_unbounded, jnp.inf, bound + _MARGIN), unit * at)
+    return Supremum(jnp.where(is_unbounded, jnp.inf, bound + _MARGIN), at * unit)
 
 
 def supremum_from_draws(
@@ -247,7 +247,8 @@ def _bound_after_climb(
     maximum = seen.take(3)
     has_run_off = (abs(inward) > 1e9 * spread).any() | _is_stopped_by_noise(maximum, seen.take(4))
     nearest, middle, furthest = on_path.value
-    # Towards a pole each step gains about equally. A narrow peak gains mostly in the last step.
+    # Towards a pole each step gains about equally. Towards a maximum that the climb has not quite
+    # reached, most of the gain is in the last step.
     is_steady = middle - furthest > 0.5 * (nearest - middle)
     has_pole = _grows(on_path.value, on_path.noise + 0.01) & is_steady & (last_step < 1e-3)
     return jnp.where(has_run_off | has_pole, jnp.inf, maximum.value + maximum.noise + 4 * _MARGIN)

@@ -22,7 +22,7 @@ from jaxsample._autodiff.implicit import frozen, with_derivative_of
 from jaxsample._jax.arguments import as_floats, as_key, as_shape, check_size
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, is_traced, mark_failed
-from jaxsample._jax.types import Numeric, Shape, ShapeLike
+from jaxsample._jax.types import HostOrDevice, Numeric, Shape, ShapeLike
 from jaxsample._loader import storable
 from jaxsample._numerics.floats import spacing
 from jaxsample._samplers.uniforms import child_key
@@ -133,12 +133,12 @@ def adaptive_rejection(
 
 @compiled("shape")
 def _sample(
-    key: Array, given: OnInterval, hint: Array, shape: Shape
+    key: Array, given: OnInterval, initial: HostOrDevice, shape: Shape
 ) -> tuple[Array, AdaptiveRejectionInfo, Report, Search]:
     """The draws, their info and report, and one finished search for the derivative to build on."""
     target = given.widened()
     dtype = target.low.dtype
-    hint = hint.astype(dtype)
+    hint = jnp.asarray(initial).astype(dtype)
     size = check_size(shape)
     is_few = 0 < size <= _FEW_DRAWS
     if is_few and shape:

@@ -20,7 +20,7 @@ from jaxsample._jax.arguments import as_count, as_floats, as_key, as_shape, chec
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import FINITE, enforce, in_domain
 from jaxsample._jax.failure import Report, mark_failed
-from jaxsample._jax.types import Numeric, Shape, ShapeLike
+from jaxsample._jax.types import HostOrDevice, Numeric, Shape, ShapeLike
 from jaxsample._loader import storable
 from jaxsample._samplers.retry import block_size
 from jaxsample._samplers.uniforms import Uniforms, child_key
@@ -151,13 +151,13 @@ def rejection(
 def _reject(
     key: Array,
     proposal: Proposal,
-    log_bound: Array,
+    log_bound: HostOrDevice,
     shape: Shape,
     is_found: bool,
     max_attempts: int,
 ) -> tuple[Array, RejectionInfo, Report]:
     dtype = proposal.float_dtype
-    log_bound = log_bound.astype(dtype)
+    log_bound = jnp.asarray(log_bound).astype(dtype)
 
     def trial(key: Array, lift: Array) -> Trial:
         points = proposal.draw(child_key(key, 0))

@@ -286,9 +286,9 @@ def _log_root(target: OnInterval, x: Array) -> Array:
     return jnp.where(is_inside, 0.5 * target.function.over(x).astype(target.low.dtype), -jnp.inf)
 
 
-def _given_region(target: OnInterval, box: tuple[Array, ...]) -> tuple[_Region, Report]:
+def _given_region(target: OnInterval, box: tuple[HostOrDevice, ...]) -> tuple[_Region, Report]:
     """The user's box, with a check that it has some width on each side of zero that has mass."""
-    a, b_minus, b_plus = box
+    a, b_minus, b_plus = map(jnp.asarray, box)
     region = _Region(jnp.zeros((), target.low.dtype), jnp.log(a), b_minus / a, b_plus / a)
     # No proposal falls on a side of no width, so drawing could not reveal this mistake.
     probes = geometric_grid(knots_of(target.low, target.high, target.breakpoints))
@@ -301,7 +301,7 @@ def _given_region(target: OnInterval, box: tuple[Array, ...]) -> tuple[_Region, 
 def _sample(
     key: Array,
     given: OnInterval,
-    box: tuple[Array, ...],
+    box: tuple[HostOrDevice, ...],
     found: tuple[_Region, Report] | None,
     is_valid: Flags,
     shape: Shape,
@@ -337,7 +337,8 @@ def _sample(
     log_normalizer = log_scale + jnp.log(2 * (upper - lower) * outcome.acceptance_rate)
     log_normalizer = mark_failed(log_normalizer, outcome.ok)
     one = jnp.ones((), dtype)
-    sides = (box[0], box[1], box[2]) if box else (one, lower, upper)
+    a, b_minus, b_plus = map(jnp.asarray, box or (one, lower, upper))
+    sides = a, b_minus, b_plus
     log_scale = 0 * one if box else log_scale
     info = RatioOfUniformsInfo(*outcome.summary(), log_normalizer, sides, shift, log_scale)
     return outcome.draws.astype(given.low.dtype), info, report.merged(outcome.report)

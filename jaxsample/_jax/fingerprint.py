@@ -1,165 +1,181 @@
 """Decide whether two traced programs surely agree, so that they can share compiled code.
 
-Equations are compared one by one. A custom derivative rule is a Python function that is new at
-every trace, so it is compared by what it does: the rule is traced too, and so are the rules inside
-it. Whatever cannot be compared by content is compared by identity, which at worst compiles again.
+The programs are compared equation by equation. Whatever cannot be compared for certain counts as
+different, which costs a compilation and never a wrong result.
+
+The hard part is a custom derivative rule, which a program holds as a Python function that has not
+run yet. Tracing it would vouch for the first derivative only, since a rule mostly calls its own
+function and so holds a rule again. So a rule is never run here. It is compared as a function:
+
+- A function of JAX or of this library is known by its code and by the values that it closes over.
+  The globals of those packages are taken to be fixed.
+- A user's function must be the very same object, and the globals and closed-over variables that it
+  reads must still have the same values. A closure that is made anew does not qualify: the compiled
+  code would go on to call the old one, whose variables may since have been rebound.
+- Those values may be numbers, strings, arrays, plain containers and further functions. Any other
+  object may hide state, so a rule that reads one never compares equal.
+
+Like JAX, this assumes that what a rule reads does not change between a call and its derivative.
+
+Some versions of JAX give a `checkify.check` a new error code at every trace, so that it never
+compares equal either. In all these cases a user can wrap the function in `jax.jit`, once. It then
+compiles once, because JAX returns the same program each time.
 """
 
+import builtins
+import dis
+import functools
 import hashlib
-import re
 import weakref
+from collections import ChainMap
 from collections.abc import Hashable
-from pathlib import Path
-from typing import Any
+from types import BuiltinFunctionType, CellType, CodeType, FunctionType, ModuleType
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxsample._jax.deferred import deferred_check
-from jaxsample._jax.failure import is_key, is_traced
+from jaxsample._jax.failure import is_key
 
-# A rule mostly calls its own function, so the tracing must stop somewhere. Two functions whose
-# rules first differ beyond this order of derivative would be taken for one.
-_RULE_ORDERS = 4
-_RULE_PRIMITIVES = ("custom_jvp_call", "custom_vjp_call")
-# JAX caches the traces of jitted functions, so those of these packages are known by identity.
-_LIBRARIES = tuple(f"{Path(file).parent}/" for file in (jax.__file__, Path(__file__).parent))
+# The packages whose functions are taken to depend on their arguments and closures alone.
+_LIBRARIES = {"jax", "jaxlib", "jaxsample", "numpy", "builtins", "functools", "math", "operator"}
+# These built-in functions are the exceptions, since they can reach any state.
+_IMPURE = (globals, eval, exec, input, __import__)
 
-_CACHE: "weakref.WeakKeyDictionary[core.Jaxpr, dict[int, Hashable]]" = weakref.WeakKeyDictionary()
+# The classes of those packages that a rule may read. They are given by name because many are
+# private to JAX. If JAX renames one, the rule becomes unknown and compiles again.
+_VALUES = {"NoneType", "int", "float", "complex", "str", "ndarray", "generic", "dtype"}
+_VALUES |= {"Jaxpr", "ClosedJaxpr", "AbstractValue", "AxisData", "TraceTag", "Primitive"}
+# A wrapper is compared by these attributes.
+_WRAPPERS = {
+    "WrappedFun": ("f", "transforms", "params"),
+    "JaxprEqn": ("primitive", "params"),
+    "Unhashable": ("val",),
+    "partial": ("func", "args", "keywords"),
+    "PjitFunction": ("__wrapped__",),
+    "custom_jvp": ("fun", "jvp", "nondiff_argnums"),
+    "custom_vjp": ("fun", "fwd", "bwd", "nondiff_argnums"),
+}
+# JAX's wrappers around a rule also hold objects of these classes, and variables of these names.
+# They are new at every trace, and only store the rule's results or name it in messages.
+_BOOKKEEPING = {"DynamicJaxprTrace", "Store", "EqualStore", "DebugInfo"}
+_MEMO_VARIABLES = {"cells", "sentinel"}
 
-
-class _Digest:
-    """A tuple that is hashed once, since `jit` hashes its static arguments at every call."""
-
-    def __init__(self, parts: tuple[Hashable, ...]) -> None:
-        self._parts, self._hash = parts, hash(parts)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Digest) and self._parts == other._parts
-
-
-class _Identity:
-    """Equal only for the same object, which it keeps alive so that its `id` is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self._value = value
-
-    def __hash__(self) -> int:
-        return id(self._value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self._value is other._value
+# JAX caches the programs of jitted functions, so most are described only once. The cache also
+# makes a program equal to itself when it holds something unknown.
+_FINGERPRINTS: "weakref.WeakKeyDictionary[core.Jaxpr, Hashable]" = weakref.WeakKeyDictionary()
 
 
-def fingerprint(jaxpr: core.Jaxpr, orders: int = _RULE_ORDERS) -> Hashable:
-    """Equal for two programs with the same values, and the same first `orders` derivatives."""
-    known = _CACHE.setdefault(jaxpr, {})
-    if orders in known:
-        return known[orders]
+def fingerprint(jaxpr: core.Jaxpr) -> Hashable:
+    """A value that is equal for two programs only if they and all their derivatives agree."""
     numbering: dict[core.Var, int] = {}
-    error_codes = _error_codes(jaxpr)
 
-    def describe(atom: Any) -> Hashable:
-        if id(atom) in error_codes:
-            return "an error code"
+    def describe(atom: core.Var | core.Literal) -> Hashable:
         if isinstance(atom, core.Literal):
-            return _freeze(np.asarray(atom.val), orders), atom.aval
+            return _parameter(np.asarray(atom.val)), atom.aval
         return numbering.setdefault(atom, len(numbering)), atom.aval
 
-    parts: list[Hashable] = [tuple(map(describe, [*jaxpr.constvars, *jaxpr.invars]))]
-    for eqn in jaxpr.eqns:
-        atoms = tuple(map(describe, [*eqn.invars, *eqn.outvars]))
-        parts.append((eqn.primitive, atoms, _parameters(jaxpr, eqn, orders)))
-    known[orders] = _Digest((*parts, tuple(map(describe, jaxpr.outvars))))
-    return known[orders]
+    if jaxpr not in _FINGERPRINTS:
+        parts: list[Hashable] = [tuple(map(describe, [*jaxpr.constvars, *jaxpr.invars]))]
+        for eqn in jaxpr.eqns:
+            atoms = tuple(map(describe, [*eqn.invars, *eqn.outvars]))
+            parts.append((eqn.primitive, atoms, _parameter(tuple(eqn.params.items()))))
+        # Unlike a tuple, a frozenset remembers its hash, which `jit` asks for at every call.
+        _FINGERPRINTS[jaxpr] = frozenset([(*parts, tuple(map(describe, jaxpr.outvars)))])
+    return _FINGERPRINTS[jaxpr]
 
 
-def _parameters(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, orders: int) -> Hashable:
-    name, params = eqn.primitive.name, eqn.params
-    if name in _RULE_PRIMITIVES:
-        return _freeze(params["call_jaxpr"], 0), orders and _rule(jaxpr, eqn, orders - 1)
-    if name == "check":
-        return params["debug"], _check_messages(params["err_tree"])
-    if eqn.primitive is deferred_check:
-        return params["message"], params["names"]
-    if name == "jit" and _is_from_a_library(params["jaxpr"].jaxpr):
-        params = params | {"jaxpr": _Identity(params["jaxpr"])}
-    return _freeze(tuple(params.items()), orders)
+def _parameter(value: object) -> Hashable:
+    """Describe a parameter of an equation. An unknown value gives a unique `object()`.
 
-
-def _is_from_a_library(jaxpr: core.Jaxpr) -> bool:
-    """Whether this is one of our compiled functions, or a plain one of JAX's."""
-    source = jaxpr.debug_info.func_filename or ""
-    # JAX also jits wrappers around a user's function, anew at each call.
-    is_wrapper = source.startswith(_LIBRARIES[0]) and "/numpy/" not in source
-    return source.startswith(_LIBRARIES) and not is_wrapper
-
-
-def _rule(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, orders: int) -> Hashable:
-    """The program that differentiates the single equation `eqn` of `jaxpr`."""
-    inputs: Any
-    inputs, outputs = ([core.Var(x.aval) for x in atoms] for atoms in (eqn.invars, eqn.outvars))
-    alone = jaxpr.replace(
-        constvars=[],
-        invars=inputs,
-        outvars=outputs,
-        eqns=[eqn.replace(invars=inputs, outvars=outputs)],
-        effects=eqn.effects,
-        debug_info=jaxpr.debug_info.with_unknown_names(),
-    )
-    free = [
-        i
-        for i, x in enumerate(inputs)
-        if i >= eqn.params["num_consts"] and jnp.issubdtype(x.aval.dtype, jnp.inexact)
-    ]
-
-    def derivative(*args: Array) -> Any:
-        def run(moved: dict[int, Array]) -> list[Array]:
-            results = jax.core.eval_jaxpr(alone, (), *(moved.get(i, x) for i, x in enumerate(args)))
-            return [y for y in results if jnp.issubdtype(y.dtype, jnp.inexact)]
-
-        at = {i: args[i] for i in free}
-        if eqn.primitive.name == "custom_jvp_call":
-            return jax.jvp(run, (at,), (at,))
-        results, pull_back = jax.vjp(run, at)
-        return results, pull_back(results)
-
-    try:
-        return _freeze(jax.make_jaxpr(derivative)(*(x.aval for x in inputs)), orders)
-    except Exception as error:  # a rule may refuse, and that is no fault until it is used
-        return repr(error)
-
-
-def _check_messages(tree: Any) -> Hashable:
-    """The messages of a `checkify` check, without the codes and tracebacks that always differ."""
-    return re.sub(r"\d+: PyTreeDef|Traceback object at \w+", "", str(tree))
-
-
-def _error_codes(jaxpr: core.Jaxpr) -> set[int]:
-    """The `id`s of the literals that number a user's checks. Old JAX never reuses one."""
-    # The operands of a check are its predicate, its code and the values that it shows.
-    codes = {id(eqn.invars[1]) for eqn in jaxpr.eqns if eqn.primitive.name == "check"}
-    selections = [
-        e for e in jaxpr.eqns if e.primitive.name == "select_n" and id(e.outvars[0]) in codes
-    ]
-    return {id(x) for eqn in selections for x in eqn.invars[1:] if isinstance(x, core.Literal)}
-
-
-def _freeze(value: Any, orders: int) -> Hashable:
+    JAX demands that parameters be immutable, so most can stand for themselves.
+    """
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        program: Any = getattr(value, "jaxpr", value)
-        return fingerprint(program, orders), _freeze(getattr(value, "consts", ()), orders)
+        jaxpr = value.jaxpr if isinstance(value, core.ClosedJaxpr) else value
+        return fingerprint(jaxpr), _parameter(getattr(value, "consts", ()))
     if isinstance(value, tuple | list):
-        return tuple(_freeze(item, orders) for item in value)
-    if isinstance(value, Array) and not is_traced(value) and not is_key(value):
-        value = jax.device_get(value)
-    if hasattr(value, "__array__") and not isinstance(value, Array):
-        array = np.asarray(value)
+        return tuple(map(_parameter, value))
+    if isinstance(value, FunctionType) or type(value).__name__ in _WRAPPERS:
+        return _read(value, {})
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if isinstance(value, Array) and is_key(value):
+        with jax.core.eval_context():
+            return value.dtype, _parameter(jax.random.key_data(value))
+    # Floats go by their bits too, which tells 0.0 from -0.0 and makes NaN equal to itself.
+    if hasattr(type(value), "__array__") or isinstance(value, float | complex):
+        array = np.asarray(jax.device_get(value) if isinstance(value, Array) else value)
         return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
-    return _Identity(value) if isinstance(value, Array) or type(value).__hash__ is None else value
+    return value if isinstance(value, Hashable) else object()
+
+
+def _read(value: object, seen: dict[int, tuple[int, object]]) -> Hashable:
+    """Describe a rule, or something that it reads. Only what is listed here counts as known.
+
+    `seen` numbers by `id` what has been entered so far, which ends the recursion where a rule
+    refers to its own function. It keeps each object alive, so that no `id` is reused.
+    """
+    kind: type = type(value)
+    kinds = {base.__name__ for base in kind.__mro__}
+    if isinstance(value, ModuleType | type | BuiltinFunctionType):
+        home = value.__name__ if isinstance(value, ModuleType) else value.__module__
+        return value if _is_library(home) and value not in _IMPURE else object()
+    if not _is_library(kind.__module__):
+        return object()
+    if kinds & _BOOKKEEPING:
+        return None
+    if kinds & _VALUES or isinstance(value, Array) or kind is object:
+        return kind, _parameter(value)
+    if isinstance(value, tuple):
+        return kind, tuple(_read(item, seen) for item in value)
+    if id(value) in seen:
+        return seen[id(value)][0]
+    seen[id(value)] = len(seen), value
+    if isinstance(value, FunctionType):
+        return _function(value, seen)
+    if isinstance(value, list | dict | set | frozenset):
+        parts = list(value.items() if isinstance(value, dict) else value)
+    elif isinstance(value, jax.tree_util.PyTreeDef):
+        parts = [value.node_data(), value.children()]
+    elif names := _WRAPPERS.get(kind.__name__):
+        parts = [*(getattr(value, name, object()) for name in names), _attributes(value)]
+    else:
+        return object()
+    return kind, _read(tuple(parts), seen)
+
+
+def _function(function: FunctionType, seen: dict[int, tuple[int, object]]) -> Hashable:
+    """Describe a Python function by what it is and what it reads, as the top of this file says."""
+    code = function.__code__
+    cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
+    closure = {name: cell.cell_contents for name, cell in cells if cell != CellType()}
+    defaults = function.__defaults__, function.__kwdefaults__
+    home = function.__globals__.get("__name__")
+    if home == "jax._src.interpreters.partial_eval":
+        closure = {name: closure[name] for name in closure if name not in _MEMO_VARIABLES}
+    if _is_library(home):
+        return home, code, _read((closure, defaults), seen)
+    scope = ChainMap(function.__globals__, vars(builtins))
+    read = [scope.get(name, object()) for name in _global_names(code)]
+    state = _read((closure, defaults, read, _attributes(function)), seen)
+    # The reference is weak because the function may lead back to a key of `_FINGERPRINTS`.
+    return weakref.ref(function), code, state
+
+
+@functools.lru_cache(maxsize=512)
+def _global_names(code: CodeType) -> list[str]:
+    """The names that `code` and the functions inside it load as globals, or import."""
+    loads = ("LOAD_GLOBAL", "LOAD_NAME", "IMPORT_NAME")
+    names = [step.argval for step in dis.get_instructions(code) if step.opname in loads]
+    inner = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    return names + [name for function in inner for name in _global_names(function)]
+
+
+def _attributes(function: object) -> dict[str, object]:
+    """The public attributes that have been set on a function, which a rule could read as well."""
+    return {name: x for name, x in getattr(function, "__dict__", {}).items() if name[0] != "_"}
+
+
+def _is_library(module: str | None) -> bool:
+    return (module or "").partition(".")[0] in _LIBRARIES

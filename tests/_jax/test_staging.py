@@ -1,4 +1,4 @@
-"""Two functions share compiled code if, and only if, they surely agree."""
+"""Two functions share compiled code only if they surely agree."""
 
 import gc
 from functools import partial
@@ -10,6 +10,7 @@ from helpers import KEY, close, compilations, memory_maps
 from jax.experimental import checkify
 
 import jaxsample as js
+from jaxsample._jax import compiling
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -56,11 +57,19 @@ def with_a_check(x):
     return -x * x
 
 
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def with_reverse_slope(slope, x):
+    return x
+
+
+with_reverse_slope.defvjp(lambda slope, x: (x, None), lambda slope, _, g: (slope * g,))
+
 DATA = np.float32([0.5, 1, 3])
 DENSITIES = {
     "a distribution": lambda mu: js.Normal(mu, 1).log_prob(DATA).sum(),
-    "a custom_vjp": lambda x: -(by_closure(2.0, x) ** 2),
-    "a check": with_a_check,
+    "a custom_vjp": lambda x: -(with_reverse_slope(2.0, x) ** 2),
+    "a jitted closure": jax.jit(lambda x: -(by_closure(2.0, x) ** 2)),
+    "a jitted check": jax.jit(with_a_check),
 }
 
 
@@ -75,12 +84,40 @@ def test_the_same_function_compiles_once(name):
     assert not compiled
 
 
-def test_eager_calls_leave_memory_flat():
-    def usage(calls):
-        for scale in np.linspace(1, 2, calls).tolist():
-            js.inversion(KEY, lambda u, s=scale: s * js.Normal(by_closure(2.0, u), 1).mean, 3)
-        gc.collect()
-        return memory_maps(), len(gc.get_objects())
+def test_a_rule_in_a_new_closure_compiles_again():
+    function = partial(by_closure, 2.0)
+    first = js.inversion(KEY, function, 3)
+    with compilations() as compiled:
+        close(js.inversion(KEY, function, 3), first)
+    assert compiled
 
-    (maps, objects), (later_maps, later_objects) = usage(20), usage(200)
+
+def test_checks_are_told_apart():
+    for message in ("first", "second"):
+
+        def quantile(u, message=message):
+            checkify.debug_check((u < 0).all(), message)
+            return u
+
+        assert message in checkify.checkify(lambda: js.inversion(KEY, quantile, 3))()[0].get()
+
+
+def usage(identity, calls):
+    for scale in np.linspace(1, 2, calls).tolist():
+        js.inversion(KEY, lambda u, s=scale: s * js.Normal(identity(2.0, u), 1).mean, 3)
+    gc.collect()
+    return memory_maps(), len(gc.get_objects())
+
+
+def test_eager_calls_leave_memory_flat():
+    maps, objects = usage(with_reverse_slope, 20)
+    later_maps, later_objects = usage(with_reverse_slope, 200)
     assert later_maps - maps < 50 and later_objects - objects < 2000
+
+
+def test_eager_calls_that_each_compile_release_their_code(monkeypatch):
+    monkeypatch.setattr(compiling, "_MOST_STAGED_TRACES", 4)
+    # The programs stay longer than their code, in a cache of JAX that has 4,096 entries.
+    maps, _ = usage(by_closure, 8)
+    later_maps, _ = usage(by_closure, 40)
+    assert later_maps - maps < 50

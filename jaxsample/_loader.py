@@ -14,19 +14,20 @@ FORMAT_VERSION = 4
 Class = TypeVar("Class", bound=type)
 Fields = dict[str, Any]
 
-STORED_CLASSES: dict[str, Any] = {}
-# By (version, name of a class): from the fields of that version to those of the next.
+# These are the library's own classes that can be pickled, by name.
+STORED_CLASSES: dict[str, type] = {}
+# Under (version, name of a class) is the step from that version's fields to those of the next.
 MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {}
 
 
-def load(version: int, kind: Any, fields: Fields) -> Any:
+def load(version: int, kind: str | type, fields: Fields) -> object:
     """Rebuild a stored object."""
     if version > FORMAT_VERSION:
         raise ValueError(
             f"This pickle has format version {version}, and this jaxsample reads up to "
             f"{FORMAT_VERSION}. Upgrade jaxsample."
         )
-    cls = STORED_CLASSES[kind] if isinstance(kind, str) else kind
+    cls: Any = STORED_CLASSES[kind] if isinstance(kind, str) else kind
     fields = migrated(version, cls, fields)
     return cls(**fields) if issubclass(cls, tuple) else cls._from_fields(fields)
 
@@ -40,7 +41,9 @@ def migrated(version: int, cls: type, fields: Fields) -> Fields:
     return fields
 
 
-def reduction(cls: type, fields: Fields) -> tuple[Any, ...]:
+def reduction(
+    cls: type, fields: Fields
+) -> tuple[Callable[..., object], tuple[int, str | type, Fields]]:
     """What `__reduce__` returns for an object of `cls`."""
     kind = cls.__name__ if STORED_CLASSES.get(cls.__name__) is cls else cls
     return load, (FORMAT_VERSION, kind, fields)

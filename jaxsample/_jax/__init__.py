@@ -1,1 +1,1 @@
-"""Plumbing for JAX: arguments, failure, pytrees, staging, loops and derivative rules."""
+"""Plumbing for JAX: arguments, failure, pytrees, staging, compiling, loops and sharding."""

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.export import is_symbolic_dim
+from jax.typing import DTypeLike
 
-from jaxsample._jax.failure import is_key, is_traced
+from jaxsample._jax.failure import at_once_if_known, is_key, is_traced
 from jaxsample._jax.settings import own_transfers, promoting
 from jaxsample._jax.types import HostOrDevice, Numeric, PyTree, Shape, ShapeLike
 
@@ -19,13 +20,13 @@ from jaxsample._jax.types import HostOrDevice, Numeric, PyTree, Shape, ShapeLike
 MAX_ELEMENTS = 2**31 - 2**24
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Array) -> Array:
     """Check that `key` is one typed key or one legacy `PRNGKey` array, and count it as used."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    shape = getattr(key, "shape", ())
     if is_key(key):
         key_shape = shape
-    elif dtype == np.uint32 and shape and shape[-1] in (1, 2, 4):
-        key_shape = shape[:-1]
+    elif getattr(key, "dtype", None) == np.uint32 and shape and shape[-1] in (1, 2, 4):
+        key_shape = shape[:-1]  # The last axis of a legacy key holds its words.
     else:
         raise TypeError(
             f"key must be a JAX random key, got {_describe(key)}. It is the first argument; "
@@ -64,7 +65,7 @@ def as_count(name: str, value: Any, minimum: int = 0) -> int:
 def as_shape(shape: ShapeLike) -> Shape:
     """Accept an integer or a sequence of integers."""
     if type(shape) is tuple and all([type(size) is int and size >= 0 for size in shape]):
-        return shape
+        return shape  # This is the usual case, which eager calls must pass quickly.
     is_sequence = isinstance(shape, tuple | list) or getattr(shape, "ndim", 0) > 0
     sizes: Any = shape if is_sequence else (shape,)
     sizes = [n if is_symbolic_dim(n) else as_count("shape", n) for n in sizes]
@@ -78,7 +79,7 @@ def known_size(shape: Shape, otherwise: int = 0) -> int:
 
 
 def check_size(shape: Shape) -> int:
-    """The number of elements, refused where the counters could not number them."""
+    """The number of elements, refused if it is more than `MAX_ELEMENTS`."""
     size = math.prod(shape)
     if known_size(shape) > MAX_ELEMENTS:
         raise ValueError(
@@ -103,7 +104,7 @@ def exact_integer_limit() -> int:
     return 2 ** (jnp.finfo(default_float()).nmant + 1)
 
 
-def as_float_dtype(dtype: Any) -> np.dtype:
+def as_float_dtype(dtype: DTypeLike | None) -> np.dtype:
     """Check a `dtype` argument; None is JAX's default."""
     if dtype is None:
         return default_float()
@@ -112,7 +113,7 @@ def as_float_dtype(dtype: Any) -> np.dtype:
     return available_dtype(dtype)
 
 
-def available_dtype(dtype: Any) -> np.dtype:
+def available_dtype(dtype: DTypeLike) -> np.dtype:
     """The dtype that JAX gives for one that a user asks for, with a warning if it is narrower."""
     available = jax.dtypes.canonicalize_dtype(dtype)
     if available != np.dtype(dtype) and not any(dtype is kind for kind in (float, int, complex)):
@@ -124,17 +125,17 @@ def available_dtype(dtype: Any) -> np.dtype:
     return available
 
 
-def working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: DTypeLike) -> np.dtype:
     """The dtype to compute in: half precisions work in float32."""
     return np.dtype(np.float64 if dtype == np.float64 else np.float32)
 
 
-def default_tolerance(dtype: Any) -> float:
-    """The u-error that numerical inversion aims for."""
+def default_tolerance(dtype: DTypeLike) -> float:
+    """The u-error, max |cdf(quantile(u)) - u|, that numerical inversion aims for."""
     return 1e-10 if dtype == np.float64 else 1e-6
 
 
-def as_tolerance(tolerance: Any, default: float) -> float:
+def as_tolerance(tolerance: float | None, default: float) -> float:
     """Check a `tolerance` argument; None is the default."""
     if tolerance is None:
         return default
@@ -145,9 +146,9 @@ def as_tolerance(tolerance: Any, default: float) -> float:
     return float(tolerance)
 
 
-def unwrapped(name: str, value: Any) -> Any:
+def unwrapped(name: str, value: Numeric) -> Numeric:
     """`value` without the wrappers that NumPy would misread, also inside lists."""
-    if type(value) in (int, float) or isinstance(value, Array):  # the usual cases, quickly
+    if type(value) in (int, float) or isinstance(value, Array):  # These must be quick.
         return value
     if isinstance(value, list | tuple):
         is_plain = set(map(type, value)) <= {int, float}
@@ -169,26 +170,26 @@ def as_array(name: str, value: Numeric) -> HostOrDevice:
     try:
         array = value if isinstance(value, Array) else np.asarray(value)
         if array.dtype == object and value is not None:
-            array = array.astype(np.float64)  # huge integers, fractions, nullable pandas columns
+            # NumPy holds huge integers, fractions and nullable pandas columns as objects.
+            return array.astype(np.float64)
+        if not is_key(array) and (array.dtype.kind in "fiub" or _is_float(array)):
+            return array
     except (TypeError, ValueError, OverflowError):
-        array = None
-    if array is None or not _is_real(array.dtype):
-        raise TypeError(
-            f"{name} must be a real number or a rectangular array of them, got {_describe(value)}."
-        )
-    return array
+        pass
+    raise TypeError(
+        f"{name} must be a real number or a rectangular array of them, got {_describe(value)}."
+    )
 
 
 def as_floats(like: np.dtype | None = None, /, **values: Numeric) -> dict[str, HostOrDevice]:
     """Convert to one floating dtype, leaving host values on the host.
 
-    Arrays of floats, and the dtype `like`, decide; Python numbers, lists and integers follow.
+    Arrays of floats, and the dtype `like`, decide which; Python numbers, lists and integers follow.
+    Where those that decide differ, the result is float64 if any of them is, and else float32.
     """
     values = {name: unwrapped(name, value) for name, value in values.items()}
     arrays = {name: as_array(name, value) for name, value in values.items()}
-    deciding = {
-        arrays[name].dtype for name, value in values.items() if _decides(value, arrays[name])
-    }
+    deciding = {array.dtype for name, array in arrays.items() if _decides(values[name], array)}
     if like is not None:
         deciding.add(like)
     if len(deciding) > 1:
@@ -198,14 +199,15 @@ def as_floats(like: np.dtype | None = None, /, **values: Numeric) -> dict[str, H
 
 
 def as_exact(name: str, value: Numeric) -> HostOrDevice:
-    """Whole numbers as integers wherever they fit, since float32 would round them; else floats."""
-    array, limits = as_array(name, value), np.iinfo(default_int())
+    """Integers if all the numbers are whole and fit, as float32 would round them; else floats."""
+    array = as_array(name, value)
+    dtype = default_int()
     if isinstance(array, Array):
-        fits = array.dtype.kind in "biu" and np.can_cast(array.dtype, limits.dtype)
+        fits = array.dtype.kind in "biu" and np.can_cast(array.dtype, dtype)
     else:
         with np.errstate(invalid="ignore"):
-            fits = bool((array.astype(limits.dtype) == array).all())
-    return _cast(array, limits.dtype) if fits else as_floats(**{name: value})[name]
+            fits = bool((array.astype(dtype) == array).all())
+    return _cast(array, dtype) if fits else as_floats(**{name: value})[name]
 
 
 def check_apart(owner: str, name: str, points: Numeric, dtype: np.dtype) -> None:
@@ -216,7 +218,8 @@ def check_apart(owner: str, name: str, points: Numeric, dtype: np.dtype) -> None
     rounded = _cast(given, dtype)
     is_merged = (rounded[..., 1:] == rounded[..., :-1]) & (given[..., 1:] != given[..., :-1])
     if is_merged.any():
-        first, second = given[..., :-1][is_merged][0], given[..., 1:][is_merged][0]
+        first = given[..., :-1][is_merged][0]
+        second = given[..., 1:][is_merged][0]
         raise ValueError(
             f"{owner}: {name} has {first} and {second}, which {dtype} rounds to one number. "
             "Subtract an offset, such as the first of them, and add it to the draws in NumPy; or "
@@ -244,13 +247,10 @@ def on_host(array: HostOrDevice) -> HostOrDevice:
     """
     if isinstance(array, np.float32 | np.float64):
         return array
-    is_remote = isinstance(array, Array) and (
-        isinstance(array, jax.core.Tracer) or not array.is_fully_addressable
-    )
-    if not is_remote:
+    if not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True):
         with own_transfers():
             array = np.asarray(array)
-    is_half = array.dtype.itemsize < 4 and jnp.issubdtype(array.dtype, jnp.floating)
+    is_half = array.dtype.itemsize < 4 and _is_float(array)
     return array.astype(np.float32) if is_half else array
 
 
@@ -260,7 +260,7 @@ def on_device(arrays: PyTree, shape: Shape | None = None) -> PyTree:
     Pass several as one pytree, since each transfer takes longer than a small draw.
     """
 
-    def broadcast(array: Any) -> Any:
+    def broadcast(array: HostOrDevice) -> HostOrDevice:
         if shape is None or array.shape == shape:
             return array
         is_host = not isinstance(array, Array) and known_size(shape, -1) >= 0
@@ -270,50 +270,48 @@ def on_device(arrays: PyTree, shape: Shape | None = None) -> PyTree:
         leaves, tree = jax.tree.flatten(arrays)
         leaves = [broadcast(leaf) for leaf in leaves]
         waiting = [leaf for leaf in leaves if not isinstance(leaf, Array)]
-        if jax.sharding.get_abstract_mesh().axis_names:  # the arrays belong to that mesh
+        if jax.sharding.get_abstract_mesh().axis_names:  # The arrays must belong to that mesh.
             moved = iter([jnp.asarray(leaf) for leaf in waiting])
         else:
-            with jax.core.eval_context():
+            with jax.core.eval_context():  # This keeps them concrete inside `jit`.
                 is_small = waiting and not any([leaf.ndim for leaf in waiting])
                 moved = iter(_transfer(waiting) if is_small else [jnp.asarray(x) for x in waiting])
     return jax.tree.unflatten(tree, [x if isinstance(x, Array) else next(moved) for x in leaves])
 
 
 @jax.jit
-def _transfer(scalars: list[Any]) -> list[Array]:
-    """Several times quicker than without `jit`."""
+def _transfer(scalars: list[np.ndarray]) -> list[Array]:
+    """Send scalars to the device, which one jitted call does several times quicker."""
     return [jnp.asarray(scalar) for scalar in scalars]
 
 
-def _is_real(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and (
-        dtype.kind in "fiub" or jnp.issubdtype(dtype, jnp.floating)
-    )
+def _is_float(array: HostOrDevice) -> bool:
+    """Whether `array` holds floats. NumPy's `kind` does not know bfloat16 as one."""
+    return jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def _decides(value: Numeric, array: Any) -> bool:
+def _decides(value: Numeric, array: HostOrDevice) -> bool:
+    """Whether `value`, which became `array`, has a floating dtype that its user chose."""
     if isinstance(value, list | tuple):
-        return any(
-            _decides(leaf, leaf) for leaf in jax.tree.leaves(value) if hasattr(leaf, "dtype")
-        )
+        return any(_decides(x, x) for x in jax.tree.leaves(value) if hasattr(x, "dtype"))
     if type(value) in (int, float, bool) or getattr(array, "weak_type", False):
         return False
     return array.dtype.kind not in "iub"
 
 
-def _cast(array: Any, dtype: np.dtype) -> Any:
+def _cast(array: HostOrDevice, dtype: np.dtype) -> HostOrDevice:
+    """`array` in `dtype`. A known value stays known inside `jit`, to be checked at once."""
     if not isinstance(array, Array):
-        with np.errstate(over="ignore"):  # the domain check reports the infinity
+        with np.errstate(over="ignore"):  # The domain check reports the infinity.
             return array.astype(dtype)
     if array.dtype == dtype and not array.weak_type:
         return array
-    if is_traced(array):
-        return array.astype(dtype)
-    with jax.core.eval_context():  # stay concrete inside jit, to be checked at once
+    with at_once_if_known(array):
         return array.astype(dtype)
 
 
 def _describe(value: Any) -> str:
+    """A bad argument, short enough for a message."""
     if getattr(value, "ndim", 0) > 0 or is_traced(value):
         return f"an array of shape {np.shape(value)} and dtype {getattr(value, 'dtype', object)}"
     return f"{value!r:.80}"

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.failure import require
 from jaxsample._jax.settings import own_transfers
-from jaxsample._jax.types import Flags
+from jaxsample._jax.types import Flags, HostOrDevice
 
 
 class Domain(NamedTuple):
@@ -19,26 +20,22 @@ class Domain(NamedTuple):
 
     contains: Callable[[Any], Any]
     description: str
-    limits: str = ""  # ends of the range that are also taken
-
-
-def _is_positive(x: Any) -> Any:
-    # XLA flushes subnormal numbers to zero.
-    return (x >= _least_normal(x.dtype)) & (x < np.inf)
+    limits: str = ""  # The ends of the range that are taken although `description` omits them.
 
 
 @functools.cache
-def _least_normal(dtype: np.dtype) -> Any:
+def _least_normal(dtype: np.dtype) -> np.floating:
+    """The least number that counts as positive, since XLA flushes subnormal numbers to zero."""
     # float16 is computed in float32, where its subnormal numbers are ordinary ones.
     return jnp.finfo(dtype).smallest_subnormal if dtype == np.float16 else jnp.finfo(dtype).tiny
 
 
 FINITE = Domain(lambda x: abs(x) < np.inf, "finite")
-POSITIVE = Domain(_is_positive, "positive and finite")
+POSITIVE = Domain(lambda x: (x >= _least_normal(x.dtype)) & (x < np.inf), "positive and finite")
 NON_NEGATIVE = Domain(lambda x: (x >= 0) & (x < np.inf), "finite and not negative")
 PROBABILITY = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
 
-# At an end of these the distribution is its limit, which is mostly a point mass.
+# A scale of 0 or an infinite rate gives the limiting distribution, which is mostly a point mass.
 SCALE = Domain(NON_NEGATIVE.contains, POSITIVE.description, "0")
 RATE = Domain(lambda x: x >= _least_normal(x.dtype), POSITIVE.description, "inf")
 
@@ -46,12 +43,12 @@ RATE = Domain(lambda x: x >= _least_normal(x.dtype), POSITIVE.description, "inf"
 class Condition(NamedTuple):
     """Something that valid parameters satisfy. `message` is a format string over `values`."""
 
-    holds: Flags  # of the batch shape, with or without the event shape
+    holds: Flags  # It has the batch shape, with or without the event shape.
     message: str
-    values: Mapping[str, Any]
+    values: Mapping[str, ArrayLike]
 
 
-def in_order(relation: str, **pair: Any) -> Condition:
+def in_order(relation: str, **pair: HostOrDevice | float) -> Condition:
     """That the first named value is "below", or "at most", the second."""
     (first, low), (second, high) = pair.items()
     message = (
@@ -61,19 +58,19 @@ def in_order(relation: str, **pair: Any) -> Condition:
     return Condition(low < high if relation == "below" else low <= high, message, pair)
 
 
-def weight_conditions(name: str, weights: Any) -> Iterator[Condition]:
+def weight_conditions(name: str, weights: HostOrDevice) -> Iterator[Condition]:
     """That the last axis holds unnormalised probabilities."""
-    least, most = weights.min(-1), weights.max(-1)
+    least = weights.min(-1)
+    most = weights.max(-1)
     yield Condition((weights == weights).all(-1), f"{name} must not be NaN, but one is.", {})
-    yield Condition(
-        ~(least < 0), f"{name} must not be negative, got {{value:.7g}}.", {"value": least}
-    )
+    message = f"{name} must not be negative, got {{value:.7g}}."
+    yield Condition(~(least < 0), message, {"value": least})
     yield Condition(most != np.inf, f"{name} must be finite, but one is infinite.", {})
     message = f"{name} are all zero, or underflow. At least one must be positive."
     yield Condition(~(most < jnp.finfo(working_dtype(weights.dtype)).tiny), message, {})
 
 
-def in_domain(name: str, value: Any, domain: Domain) -> Condition:
+def in_domain(name: str, value: HostOrDevice, domain: Domain) -> Condition:
     """That every element of the parameter `name` lies in `domain`."""
     limits = domain.limits and f" It may also be {domain.limits}, which gives the limit."
     message = f"{name} must be {domain.description}, got {{value:.7g}}.{limits}"
@@ -85,7 +82,7 @@ def enforce(owner: str, conditions: Iterable[Condition]) -> list[Flags]:
     results = []
     with np.errstate(all="ignore"), own_transfers():
         for holds, message, values in conditions:
-            if holds is not np.True_:  # the usual case, which eager calls must pass quickly
+            if holds is not np.True_:  # Eager calls must pass the usual case quickly.
                 require(holds, f"{owner}: {message}", ValueError, **values)
             results.append(holds)
     return results

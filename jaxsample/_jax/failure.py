@@ -3,19 +3,21 @@
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
 from string import Formatter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import checkify
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxsample._jax.deferred import check_later, failing_element
 from jaxsample._jax.settings import own_transfers
-from jaxsample._jax.types import Flags, Tree
+from jaxsample._jax.types import Flags, PyTree, Tree
 
-# A pdf in place of a log pdf looks like a density that never falls.
+# This ends the messages about a density that does not integrate. A pdf given in place of a log pdf
+# looks like one, because exp(pdf) never falls below 1.
 LOG_HINT = "Check that the function gives the log of the density, not the density itself."
 
 
@@ -36,18 +38,18 @@ class SamplingError(RuntimeError):
     """
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is being traced by a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def at_once_if_known(*trees: Any) -> contextlib.AbstractContextManager[Any]:
+def at_once_if_known(*trees: PyTree) -> contextlib.AbstractContextManager[None]:
     """A context in which work on untraced values is done now, even inside `jit`."""
     return contextlib.nullcontext() if is_traced(trees) else jax.core.eval_context()
 
 
 def require(
-    ok: Flags, message: str, exception: type[Exception] = SamplingError, /, **values: Any
+    ok: Flags, message: str, exception: type[Exception] = SamplingError, /, **values: ArrayLike
 ) -> None:
     """Raise `exception` unless `ok` holds everywhere; under a trace, leave the check to checkify.
 
@@ -65,7 +67,11 @@ def require(
 
 
 def explained(compute: Callable[[], Array]) -> Array:
-    """`compute()`. An eager NaN is raised if a `require` inside our own `jit` says why."""
+    """`compute()`, or a `SamplingError` if an eager call gives NaN and a check says why.
+
+    A `require` inside the library's own `jit` cannot raise. So a NaN is computed once more under
+    `checkify`, which finds the message.
+    """
     result = compute()
     is_known = not is_traced(result) and result.is_fully_addressable
     if is_known and np.isnan(jax.device_get(result)).any():
@@ -78,8 +84,8 @@ def explained(compute: Callable[[], Array]) -> Array:
 class Report(NamedTuple):
     """What a compiled method found out about its own work, to be raised outside its `jit`."""
 
-    checks: dict[str, Array]  # named conditions that must hold
-    values: dict[str, Array]  # what their messages show
+    checks: dict[str, Array]  # These named conditions must all hold.
+    values: dict[str, Array]  # Their messages show these values.
 
     @property
     def ok(self) -> Flags:
@@ -88,18 +94,18 @@ class Report(NamedTuple):
     def merged(self, other: "Report") -> "Report":
         return Report(self.checks | other.checks, self.values | other.values)
 
-    def require(self, owner: str, messages: Mapping[str, str], **more_values: Any) -> None:
+    def require(self, owner: str, messages: Mapping[str, str], **more_values: ArrayLike) -> None:
         """`require` each check, in the order of `messages`, which has the same names."""
-        checks, values = self.checks, self.values | more_values
-        if not is_traced(checks, values):
-            checks, values = jax.device_get((checks, values))  # one wait for the device, not many
+        found = self.checks, self.values | more_values
+        # Fetching them together waits for the device only once.
+        checks, values = found if is_traced(found) else jax.device_get(found)
         for name, message in messages.items():
             if name in checks:
                 fields = (field for _, field, _, _ in Formatter().parse(message) if field)
                 require(checks[name], f"{owner}: {message}", **{f: values[f] for f in fields})
 
 
-def is_key(x: Any) -> bool:
+def is_key(x: object) -> bool:
     """Whether `x` is an array of typed random keys."""
     return isinstance(x, Array) and not isinstance(x.dtype, np.dtype)
 
@@ -108,7 +114,7 @@ def mark_failed(tree: Tree, ok: Flags) -> Tree:
     """Set every leaf to the failure value where `ok`, which broadcasts against it, is false."""
 
     def mark(leaf: Array) -> Array:
-        if is_key(leaf):  # keys have no failure value
+        if is_key(leaf):  # Keys have no failure value.
             return leaf
         lanes_ok = jnp.broadcast_to(ok, jnp.broadcast_shapes(jnp.shape(ok), leaf.shape))
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
@@ -119,7 +125,7 @@ def mark_failed(tree: Tree, ok: Flags) -> Tree:
     return tree if ok is True else jax.tree.map(mark, tree)
 
 
-def failure_value(dtype: Any) -> np.ndarray:
+def failure_value(dtype: DTypeLike) -> np.ndarray:
     """NaN, or the minimum of a dtype that has none."""
     if jnp.issubdtype(dtype, jnp.inexact):
         return np.array(np.nan, dtype)
@@ -131,27 +137,28 @@ def is_failed(x: Array) -> Array:
     return jnp.isnan(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x == failure_value(x.dtype)
 
 
-def has_failures(tree: Any) -> Array:
+def has_failures(tree: PyTree) -> Array:
     """Whether any leaf holds the failure value. Booleans and unsigned integers have none."""
     signed = [leaf for leaf in jax.tree.leaves(tree) if leaf.dtype.kind not in "ub"]
     return jnp.asarray([is_failed(leaf).any() for leaf in signed], bool).any()
 
 
-def _all(ok: Any) -> bool:
+def _all(ok: Flags) -> bool:
+    """Whether known flags hold everywhere."""
     if isinstance(ok, Array) and not ok.is_fully_addressable:
-        with jax.ensure_compile_time_eval():  # spread over hosts, so reduce it where it lies
+        with jax.ensure_compile_time_eval():  # They are spread over hosts, so reduce in place.
             return bool(jnp.all(ok))
     return bool(np.asarray(jax.device_get(ok) if isinstance(ok, Array) else ok).all())
 
 
 def all_of(flags: Iterable[Flags]) -> Flags:
-    """The broadcast conjunction of boolean arrays; True if there are none."""
+    """The broadcast conjunction of flags, on the host if they all are. It is True for none."""
     result: Flags = True
     for flag in flags:
-        if flag is not True:
+        if result is True:
+            result = flag
+        elif flag is not True:
             xp = jnp if isinstance(flag, Array) or isinstance(result, Array) else np
             with own_transfers():
-                result = (
-                    flag if result is True else xp.logical_and(*xp.broadcast_arrays(result, flag))
-                )
+                result = xp.logical_and(*xp.broadcast_arrays(result, flag))
     return result

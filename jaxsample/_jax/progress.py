@@ -1,17 +1,28 @@
-"""Progress bars."""
+"""Progress bars, from the optional package tqdm."""
 
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import jax
 from jax import Array
 
 from jaxsample._jax.extras import require_extra
 
-_BARS: dict[tuple[str, int], Any] = {}
+
+class Bar(Protocol):
+    """What the library uses of a tqdm bar. `n` is the count so far."""
+
+    n: int
+
+    def update(self, n: int) -> object: ...
+    def close(self) -> None: ...
 
 
-def new_bar(label: str, total: int) -> Any:
+# These are the open bars of compiled code, by label and total.
+_BARS: dict[tuple[str, int], Bar] = {}
+
+
+def new_bar(label: str, total: int) -> Bar:
     """A tqdm bar."""
     return require_extra("tqdm.auto", "progress").tqdm(desc=label, total=total, unit_scale=True)
 
@@ -22,7 +33,7 @@ def report_progress(label: str, done: Array, total: int) -> None:
     jax.debug.callback(partial(_show, label, total), done)
 
 
-def _show(label: str, total: int, done: Any) -> None:
+def _show(label: str, total: int, done: Array) -> None:
     if (label, total) not in _BARS:
         _BARS[label, total] = new_bar(label, total)
     bar = _BARS[label, total]

@@ -7,7 +7,7 @@ scopes, so the settings still hold for it.
 
 import contextlib
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 
@@ -21,19 +21,17 @@ def promoting(function: Function) -> Function:
     """
 
     @functools.wraps(function)
-    def scoped(*args: Any, **kwargs: Any) -> Any:
-        with (
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-            own_transfers(),
-        ):
+    def scoped(*args: object, **kwargs: object) -> object:
+        standard_dtypes = jax.numpy_dtype_promotion("standard")
+        with standard_dtypes, jax.numpy_rank_promotion("allow"), own_transfers():
             return function(*args, **kwargs)
 
-    return scoped  # type: ignore[return-value]
+    return cast(Function, scoped)
 
 
-def own_transfers() -> contextlib.AbstractContextManager[Any]:
+def own_transfers() -> contextlib.AbstractContextManager[None]:
     """A scope for sending our constants to the device, and for reading values to check them."""
     config: Any = jax.config
     guards = config.jax_transfer_guard_host_to_device, config.jax_transfer_guard_device_to_host
+    # Entering JAX's scope takes time at every eager call, so it is skipped if no guard is set.
     return contextlib.nullcontext() if guards == (None, None) else jax.transfer_guard("allow")

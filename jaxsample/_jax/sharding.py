@@ -5,13 +5,14 @@ call a user's function.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec, get_abstract_mesh
+
+from jaxsample._jax.types import PyTree, Tree
 
 
-def with_sharding(function: Callable[..., Any], sharding: Any) -> Callable[..., Any]:
+def with_sharding(function: Callable[..., Tree], sharding: PyTree) -> Callable[..., Tree]:
     """`function` with its result laid out as `sharding`, and the rest left to the compiler."""
     if sharding is None:
         return function
@@ -20,8 +21,12 @@ def with_sharding(function: Callable[..., Any], sharding: Any) -> Callable[..., 
     return jax.sharding.auto_axes(function, axes=axes, out_sharding=sharding)
 
 
-def following_shards(function: Callable[[Any], Any], arrays: Any) -> Any:
-    """`function(arrays)`. Axes of a result that match the largest sharded argument shard alike."""
+def following_shards(function: Callable[[PyTree], Tree], arrays: PyTree) -> Tree:
+    """`function(arrays)`. It leaves explicit sharding, and states a layout for each result.
+
+    The model is the largest sharded argument, up to its last sharded axis. The last run of a
+    result's axes that has the model's sizes is sharded like it. Any other result is replicated.
+    """
     sharded = [a for a in map(jax.typeof, jax.tree.leaves(arrays)) if any(a.sharding.spec)]
     model = max(sharded, key=lambda aval: aval.size, default=None)
     mesh = get_abstract_mesh() if model is None else model.sharding.mesh
@@ -29,12 +34,12 @@ def following_shards(function: Callable[[Any], Any], arrays: Any) -> Any:
         return function(arrays)
     whole = NamedSharding(mesh, PartitionSpec())
     if model is None:
-        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=whole)(arrays)
+        return with_sharding(function, whole)(arrays)
     spec = tuple(model.sharding.spec)
     while spec[-1] is None:
         spec = spec[:-1]
 
-    def sharding_of(result: Any) -> NamedSharding:
+    def sharding_of(result: jax.ShapeDtypeStruct) -> NamedSharding:
         for start in range(result.ndim - len(spec), -1, -1):
             if result.shape[start : start + len(spec)] == model.shape[: len(spec)]:
                 return NamedSharding(mesh, PartitionSpec(*[None] * start, *spec))
@@ -45,7 +50,7 @@ def following_shards(function: Callable[[Any], Any], arrays: Any) -> Any:
     return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=shardings)(arrays)
 
 
-def as_traced(function: Callable[..., Any], mesh: Any, variables: Any) -> Callable[..., Any]:
+def as_traced(function: Callable, mesh: AbstractMesh, variables: list) -> Callable:
     """`function`, run in the mode of `mesh` on arguments laid out like a jaxpr's `variables`."""
     axes = tuple(axis for axis in mesh.explicit_axes if axis in get_abstract_mesh().auto_axes)
     if not axes:

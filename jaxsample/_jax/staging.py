@@ -14,27 +14,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.typing import DTypeLike
 
 from jaxsample._jax.arguments import default_float, working_dtype
 from jaxsample._jax.fingerprint import fingerprint
 from jaxsample._jax.loops import vary_over, varying_axes
 from jaxsample._jax.settings import own_transfers
 from jaxsample._jax.sharding import as_traced
-from jaxsample._jax.types import HostOrDevice
+from jaxsample._jax.types import HostOrDevice, PyTree, Shape
 
-_LEFT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+# JAX raises these when a traced value is handed to code that needs a concrete one.
+_NEEDS_A_VALUE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
 @dataclass(frozen=True)
 class _Program:
-    identity: Hashable
-    out_tree: Any
-    varying: frozenset[Any]
-    mesh: Any
-    jaxpr: core.Jaxpr = field(compare=False)  # its inputs are the closure, then the arguments
+    """The static part of a `Staged`. Two are equal only if they surely compute the same."""
 
-    def __deepcopy__(self, memo: Any) -> "_Program":
-        return self  # it is immutable, and a jaxpr cannot be copied
+    identity: Hashable  # This is `fingerprint(jaxpr)`, which is compared in the jaxpr's place.
+    out_tree: jax.tree_util.PyTreeDef
+    varying: frozenset[str]  # The arguments were traced as varying along these `shard_map` axes.
+    mesh: jax.sharding.AbstractMesh
+    jaxpr: core.Jaxpr = field(compare=False)  # Its inputs are the closure, then the arguments.
+
+    def __deepcopy__(self, memo: object) -> "_Program":
+        return self  # It is immutable, and a jaxpr cannot be copied.
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -51,7 +55,7 @@ class Staged:
     closure: list[HostOrDevice]
     program: _Program = field(metadata={"static": True})
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         leaves = vary_over(jax.tree.leaves(args), self.program.varying)
         jaxpr = self.program.jaxpr
         run = as_traced(partial(jax.core.eval_jaxpr, jaxpr, ()), self.program.mesh, jaxpr.invars)
@@ -59,15 +63,15 @@ class Staged:
         return self.program.out_tree.unflatten(map(jnp.asarray, outputs))
 
     @property
-    def result(self) -> Any:
+    def result(self) -> PyTree:
         """The shape and dtype of what a call returns."""
         avals = (var.aval for var in self.program.jaxpr.outvars)
-        return self.program.out_tree.unflatten(map(example_like, avals))
+        return self.program.out_tree.unflatten(map(_example_like, avals))
 
     @property
     def argument_dtype(self) -> np.dtype:
         """The dtype of the first argument."""
-        return example_like(self.program.jaxpr.invars[len(self.closure)].aval).dtype
+        return _example_like(self.program.jaxpr.invars[len(self.closure)].aval).dtype
 
     @property
     def names_a_mesh(self) -> bool:
@@ -77,41 +81,42 @@ class Staged:
         return any(not aval.sharding.mesh.empty for aval in types)
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> Shape:
         """The axes that the closure has gained by leaving `vmap`."""
         first = zip(self.closure[:1], self.program.jaxpr.invars, strict=False)
-        return next((c.shape[: c.ndim - example_like(var.aval).ndim] for c, var in first), ())
+        return next((c.shape[: c.ndim - _example_like(var.aval).ndim] for c, var in first), ())
 
-    def given(self, first: Any) -> "Staged":
-        """The function of the remaining arguments."""
+    def given(self, first: PyTree) -> "Staged":
+        """The function of the remaining arguments, with the first one fixed at `first`."""
         return Staged(self.closure + jax.tree.leaves(first), self.program)
 
-    def over(self, x: jax.Array, event_rank: int = 0) -> Any:
+    def over(self, x: jax.Array, event_rank: int = 0) -> PyTree:
         """Apply a function of one point to every point of `x`.
 
         If this object has left `vmap`, its batch axes pair up with the last axes of the points.
         """
-        batch: Any = self.batch_shape
+        batch = self.batch_shape
         rank = x.ndim - event_rank
         if rank == 0:
             return self(x.astype(self.argument_dtype))
         if len(batch) == rank and batch[0] == x.shape[0]:
             return jax.vmap(lambda staged, x: staged.over(x, event_rank))(self, x)
+        # A batch axis that does not match the points has size 1, and is shared among them.
         shared = jax.tree.map(lambda leaf: leaf[0], self) if len(batch) == rank else self
         return jax.vmap(lambda x: shared.over(x, event_rank))(x)
 
 
-def example(dtype: Any, shape: tuple[int, ...] = ()) -> jax.ShapeDtypeStruct:
-    """Stands in for an argument while tracing."""
+def example(dtype: DTypeLike, shape: Shape = ()) -> jax.ShapeDtypeStruct:
+    """A stand-in for an argument while tracing."""
     return jax.ShapeDtypeStruct(shape, dtype)
 
 
-def example_like(array: Any) -> jax.ShapeDtypeStruct:
-    """Stands in for `array` while tracing."""
+def _example_like(array: Any) -> jax.ShapeDtypeStruct:
+    """A stand-in for `array`, which is anything with a shape and a dtype."""
     return example(array.dtype, array.shape)
 
 
-def stage(name: str, function: Callable[..., Any], *examples: Any, alongside: Any = ()) -> Staged:
+def stage(name: str, function: Callable, *examples: PyTree, alongside: PyTree = ()) -> Staged:
     """Trace `function`, called `name` in messages, on pytrees of arrays or `ShapeDtypeStruct`s.
 
     `alongside` holds whatever its arguments will be computed from (the key, bounds, other staged
@@ -119,14 +124,14 @@ def stage(name: str, function: Callable[..., Any], *examples: Any, alongside: An
     """
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r:.80}.")
-    examples = jax.tree.map(example_like, examples)
+    examples = jax.tree.map(_example_like, examples)
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.explicit_axes:
         whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
         examples = jax.tree.map(lambda leaf: leaf.update(sharding=whole), examples)
     traced, result = _trace(name, function, examples)
     varying = varying_axes((alongside, traced.consts))
-    if varying:
+    if varying:  # An example cannot say that it varies, so trace again on zeros that do.
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), examples)
         traced, result = _trace(name, function, vary_over(zeros, varying))
     jaxpr, numbers = _hoist_numbers(traced.jaxpr)
@@ -136,14 +141,14 @@ def stage(name: str, function: Callable[..., Any], *examples: Any, alongside: An
 
 
 def stage_scalar(
-    name: str, function: Callable[..., Any], *examples: Any, alongside: Any = ()
+    name: str, function: Callable, *examples: PyTree, alongside: PyTree = ()
 ) -> Staged:
     """`stage` for a function of one point that must return one real number, such as a density."""
     if not callable(function):
         hint = " For a distribution, pass its log_prob." if hasattr(function, "log_prob") else ""
         raise TypeError(f"{name} must be a function, got {function!r:.80}.{hint}")
 
-    def checked(*args: Any) -> jax.Array:
+    def checked(*args: PyTree) -> jax.Array:
         value = function(*args)
         if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
             raise TypeError(f"{name} must return one number, but it returned {value!r:.80}.")
@@ -159,29 +164,28 @@ def stage_scalar(
                 f"{name} must return a real number, but it returned {value.dtype}. "
                 "For a log density on a region, write jnp.where(inside, 0.0, -jnp.inf)."
             )
-        value = value.reshape(())  # SciPy-style densities return shape (1,)
-        is_wide = value.dtype in (np.float32, np.float64)
-        return value if is_wide else value.astype(np.float32)
+        value = value.reshape(())  # Densities in the style of SciPy return shape (1,).
+        return value if value.dtype in (np.float32, np.float64) else value.astype(np.float32)
 
     return stage(name, checked, *examples, alongside=alongside)
 
 
 def stage_on_integers(
-    name: str, function: Callable[..., Any], point: Any, alongside: Any = ()
+    name: str, function: Callable, point: jax.ShapeDtypeStruct, alongside: PyTree = ()
 ) -> Staged:
     """`stage_scalar` for an integer `point`, given as floats if the function takes them.
 
-    A power of an integer would overflow in silence; an index needs the integer.
+    Floats come first because a power of an integer would overflow in silence. A function that uses
+    the point as an index refuses them, and gets the integer.
     """
+    as_float = example(default_float(), point.shape)
     try:
-        return stage_scalar(
-            name, function, example(default_float(), point.shape), alongside=alongside
-        )
+        return stage_scalar(name, function, as_float, alongside=alongside)
     except (TypeError, IndexError):
         return stage_scalar(name, function, point, alongside=alongside)
 
 
-def point_dtype(name: str, function: Callable[..., Any]) -> np.dtype:
+def point_dtype(name: str, function: Callable) -> np.dtype:
     """The dtype in which to call a function of one real number: its own parameters decide."""
     if default_float() == np.float64:
         # A weakly typed argument leaves the choice to whatever the function closes over.
@@ -192,7 +196,7 @@ def point_dtype(name: str, function: Callable[..., Any]) -> np.dtype:
     return default_float()
 
 
-def _trace(name: str, function: Callable[..., Any], examples: Any) -> tuple[core.ClosedJaxpr, Any]:
+def _trace(name: str, function: Callable, examples: PyTree) -> tuple[core.ClosedJaxpr, PyTree]:
     try:
         # JAX caches traces by function identity; a new lambda makes it read the globals again.
         with own_transfers():
@@ -202,7 +206,7 @@ def _trace(name: str, function: Callable[..., Any], examples: Any) -> tuple[core
             f"{name} branches on its argument in Python (if, and, or, min, max), which JAX cannot "
             "trace. Use jnp.where, &, |, jnp.minimum and jnp.maximum."
         ) from error
-    except (*_LEFT_JAX, jax.errors.TracerIntegerConversionError) as error:
+    except (*_NEEDS_A_VALUE, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
             f"{name} passes its argument to numpy, math or scipy (or indexes a list or NumPy array "
             "with it), which JAX cannot trace. Write it with jax.numpy and jax.scipy."
@@ -210,11 +214,15 @@ def _trace(name: str, function: Callable[..., Any], examples: Any) -> tuple[core
 
 
 def _hoist_numbers(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
-    """Make float literals into inputs, so that a Python loop over a parameter compiles once."""
+    """Make float literals into inputs, so that a Python loop over a parameter compiles once.
+
+    Returns a program whose inputs are the constants, the literals and then the arguments; and the
+    values of the literals.
+    """
     variables: list[core.Var] = []
     numbers: list[np.ndarray] = []
 
-    def hoist(atom: Any) -> Any:
+    def hoist(atom: Any) -> core.Var | core.Literal:
         aval = atom.aval
         if not isinstance(atom, core.Literal) or not jnp.issubdtype(aval.dtype, jnp.floating):
             return atom
@@ -224,8 +232,6 @@ def _hoist_numbers(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
         return variables[-1]
 
     equations = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
-    inputs, names = (
-        [*jaxpr.constvars, *variables, *jaxpr.invars],
-        jaxpr.debug_info.with_unknown_names(),
-    )
+    inputs = [*jaxpr.constvars, *variables, *jaxpr.invars]
+    names = jaxpr.debug_info.with_unknown_names()
     return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, debug_info=names), numbers

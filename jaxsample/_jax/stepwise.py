@@ -7,7 +7,7 @@ are then compiled once for all functions, and a branch that is not taken is neve
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -19,56 +19,48 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import is_traced
 from jaxsample._jax.loops import bounded_while, only_if
 from jaxsample._jax.settings import promoting
-from jaxsample._jax.types import Flags, Function
+from jaxsample._jax.types import Flags, Function, PyTree, Tree
 
-State = TypeVar("State")
-
-_CHUNK = 2048  # points; about what one round of a search needs
+# `elementwise` takes this many points at a time, which is about what one round of a search needs.
+_CHUNK = 2048
 # A step runs for microseconds and compiles for a second, so optimising it does not pay.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
-_probe = Primitive("is_staging")
-_probe.def_impl(lambda: False)
-_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
-mlir.register_lowering(_probe, mlir.lower_fun(lambda: False, multiple_results=False))
+# Binding this primitive gives a tracer only inside a trace that stages even work on constants.
+_is_staging = Primitive("is_staging")
+_is_staging.def_impl(lambda: False)
+_is_staging.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
+mlir.register_lowering(_is_staging, mlir.lower_fun(lambda: False, multiple_results=False))
 
 
-def runs_now(*trees: Any) -> bool:
+def runs_now(*trees: PyTree) -> bool:
     """Whether work on these values would be done at once: they are known, and no `jit` is open."""
-    return (
-        not is_traced(trees)
-        and jax.sharding.get_abstract_mesh().empty
-        and not is_traced(_probe.bind())
-    )
+    has_no_mesh = jax.sharding.get_abstract_mesh().empty
+    return has_no_mesh and not is_traced(trees) and not is_traced(_is_staging.bind())
 
 
 def step(*static: str) -> Callable[[Function], Function]:
     """`compiled`, with the least compile time where it runs alone on the CPU."""
 
     def decorate(function: Function) -> Function:
-        staged = compiled(*static)(function)
-
-        @functools.cache
-        def alone() -> Callable[..., Any]:
-            return compiled(*static, compiler_options=_UNOPTIMISED)(function)
-
-        @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            is_alone = runs_now(args, kwargs) and jax.default_backend() == "cpu"
-            return (alone() if is_alone else staged)(*args, **kwargs)
-
-        return cast(Function, call)
+        unoptimised = compiled(*static, compiler_options=_UNOPTIMISED)(function)
+        return _dispatching(unoptimised, compiled(*static)(function), only_on_cpu=True)
 
     return decorate
 
 
+def stepwise(*static: str) -> Callable[[Function], Function]:
+    """For a function made of steps: it is `compiled` whole unless it can run now."""
+    return lambda function: _dispatching(promoting(function), compiled(*static)(function))
+
+
 def loop(
-    unfinished: Callable[[State], Array],
-    advance: Callable[[State], State],
-    state: State,
-    limit: int,
-) -> State:
-    """`bounded_while`, run by Python if it can be. `unfinished` must only pick out a flag."""
+    unfinished: Callable[[Tree], Array], advance: Callable[[Tree], Tree], state: Tree, limit: int
+) -> Tree:
+    """`bounded_while`, run by Python if it can be.
+
+    `unfinished` must only pick out a flag, since any arithmetic in it would be compiled apart.
+    """
     for done in range(limit):
         if not runs_now(state):
             return bounded_while(unfinished, lambda _, state: advance(state), state, limit - done)
@@ -78,47 +70,43 @@ def loop(
     return state
 
 
-def when(is_needed: Flags, compute: Callable[[], State], otherwise: State) -> State:
+def when(is_needed: Flags, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`only_if` for one flag, decided by Python if it can be."""
     if not runs_now(is_needed):
         return only_if(is_needed, compute, otherwise)
     return compute() if jax.device_get(is_needed) else otherwise
 
 
-def elementwise(function: Callable[[Any, Array], Any], parameters: Any) -> Callable[[Array], Any]:
+def elementwise(
+    function: Callable[[PyTree, Array], Tree], parameters: PyTree
+) -> Callable[[Array], Tree]:
     """`function(parameters, x)` for points of any shape, where `parameters` hold a user's function.
 
     Eager calls go in chunks of one size, so a new function compiles one small kernel.
     """
 
-    def apply(x: Array) -> Any:
+    def apply(x: Array) -> Tree:
         if not runs_now(parameters, x):
             return _apply(function, parameters, x)
         points = np.ravel(jax.device_get(x))
         chunks = np.pad(points, (0, -points.size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
         results = jax.device_get([_apply(function, parameters, chunk) for chunk in chunks])
-        return jax.tree.map(
-            lambda *parts: np.concatenate(parts)[: x.size].reshape(x.shape), *results
-        )
+        return jax.tree.map(lambda *ys: np.concatenate(ys)[: x.size].reshape(x.shape), *results)
 
     return apply
 
 
 @compiled("function")
-def _apply(function: Callable[[Any, Array], Any], parameters: Any, x: Array) -> Any:
+def _apply(function: Callable[[PyTree, Array], Tree], parameters: PyTree, x: Array) -> Tree:
     return function(parameters, x)
 
 
-def stepwise(*static: str) -> Callable[[Function], Function]:
-    """For a function made of steps: it is `compiled` whole unless it can run now."""
+def _dispatching(now: Function, staged: Function, only_on_cpu: bool = False) -> Function:
+    """A function that calls `now` if its work would be done at once, and else `staged`."""
 
-    def decorate(function: Function) -> Function:
-        whole, in_steps = compiled(*static)(function), promoting(function)
+    @functools.wraps(staged)
+    def call(*args: object, **kwargs: object) -> object:
+        is_now = runs_now(args, kwargs) and (not only_on_cpu or jax.default_backend() == "cpu")
+        return (now if is_now else staged)(*args, **kwargs)
 
-        @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            return (in_steps if runs_now(args, kwargs) else whole)(*args, **kwargs)
-
-        return cast(Function, call)
-
-    return decorate
+    return cast(Function, call)

@@ -23,7 +23,7 @@ import jaxsample as js
 from jaxsample._jax.failure import is_failed
 from jaxsample._samplers import alias, gamma, interpolated, retry, weighted
 from jaxsample.distributions.combinators import mixture_components
-from jaxsample.distributions.custom import from_grid, sliced
+from jaxsample.distributions.custom import from_grid, from_vector_density
 from jaxsample.distributions.families import multinomial
 from jaxsample.methods.chains import adaptation
 from jaxsample.methods.rejection import adaptive
@@ -159,7 +159,7 @@ def test_a_vector_density_traces_without_its_alias_table(monkeypatch):
         assert dist._alias is None
         return dist.sample(KEY, MANY)
 
-    monkeypatch.setattr(sliced, "_MOST_ALIASED", 0)
+    monkeypatch.setattr(from_vector_density, "_MOST_ALIASED", 0)
     assert jax.eval_shape(draw, 0.5).shape == (MANY, 2)
 
 

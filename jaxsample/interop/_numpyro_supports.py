@@ -13,7 +13,7 @@ from jaxsample._jax.failure import at_once_if_known, is_traced
 from jaxsample._jax.types import Real
 from jaxsample.distributions.base import Builtin, adapt
 from jaxsample.distributions.custom.from_grid import Grid
-from jaxsample.distributions.custom.sliced import Sliced
+from jaxsample.distributions.custom.from_vector_density import Sliced
 
 _FIXED = {
     js.Dirichlet: constraints.simplex,

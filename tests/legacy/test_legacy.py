@@ -22,7 +22,7 @@ STORED = {
     version: pickle.loads((HERE / f"version_{version}.pickle").read_bytes()) for version in (1, 2)
 }
 # These hold a traced function, so they and their parts have never pickled.
-NOT_STORABLE = {"Transformed", "Inverted", "TabulatedMass", "Sliced", "Level"}
+NOT_STORABLE = {"Transformed", "Inverted", "TabulatedMass", "Sliced"}
 NOT_STORABLE |= {"Adapter"}  # It is made for each call, and is never part of a distribution.
 QUICK = ("Normal", "Binomial", "Categorical", "Truncated", "Mixture", "from_density", "ChainInfo")
 PATHS = json.loads((HERE / "version_1_paths.json").read_text())

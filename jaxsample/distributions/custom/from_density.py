@@ -26,8 +26,8 @@ from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample._tables.univariate.table import DensityTable
 from jaxsample.distributions.base import TableGuards, Traits
 from jaxsample.distributions.base.support import clip_to_support, log_prob_anywhere
+from jaxsample.distributions.custom.from_vector_density import from_vector_density
 from jaxsample.distributions.custom.measured import Measured
-from jaxsample.distributions.custom.sliced import from_vector_density
 
 _LEAST_CELLS = 102
 

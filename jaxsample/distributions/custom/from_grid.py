@@ -1,7 +1,6 @@
-"""A density given by its values on a grid."""
+"""A density given by its values on a grid. `_tables/grid.py` explains the method."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, Condition, enforce
 from jaxsample._jax.failure import all_of, mark_failed
 from jaxsample._jax.loops import unfused
 from jaxsample._jax.settings import promoting
-from jaxsample._jax.types import Flags, Numeric, Shape, Tails
+from jaxsample._jax.types import HostOrDevice, Numeric, Shape, Tails
 from jaxsample._numerics.elementary import (
     complementary,
     open_cube,
@@ -32,15 +31,16 @@ from jaxsample._samplers.masses import Masses, rescaled
 from jaxsample._samplers.uniforms import child_key, independent_uniforms
 from jaxsample._samplers.weighted import draw_weighted
 from jaxsample._tables.grid import GridTable, within_piece
-from jaxsample._tables.rosenblatt import moving_point, nothing_crosses
+from jaxsample._tables.rosenblatt import coordinates, differentiable_point, nothing_crosses
 from jaxsample.distributions.base import Builtin, Traits
 
 MAX_AXES = 4
-# Beyond this many nodes a float32 cdf would round away the smaller pieces.
+# With more nodes than this, a float32 cdf would round away the smaller pieces. One axis is then
+# sampled from its tents, as several axes are, and not by inversion.
 _MOST_NODES_TO_INVERT = 2**14
 
 
-def from_grid(axes: Any, values: Numeric) -> "Curve | Grid":
+def from_grid(axes: Numeric, values: Numeric) -> "Curve | Grid":
     """The distribution whose density is the multilinear interpolant of `values`, sampled exactly.
 
     The density is zero outside the grid. Draws differentiate in the values and in the axes, as
@@ -62,6 +62,7 @@ def from_grid(axes: Any, values: Numeric) -> "Curve | Grid":
         (2,)
     """
     axes = unwrapped("axes", axes)
+    # A list may be one axis or several. Its first entry tells which.
     is_several = isinstance(axes, tuple | list) and any(
         isinstance(axis, tuple | list | range) or np.ndim(axis) for axis in axes[:1]
     )
@@ -86,50 +87,50 @@ def from_grid(axes: Any, values: Numeric) -> "Curve | Grid":
         raise ValueError(f"from_grid takes at most {MAX_CLASSES} nodes, got {values.size}.")
     _check(dict(zip(named, map(on_host, nodes), strict=True)), on_host(values))
     nodes, values = _rising(*on_device((nodes, values)))
-    return (Curve if len(nodes) == 1 else Grid)._from_fields(
-        {"axes": tuple(nodes), "values": values}
-    )
+    kind = Curve if len(nodes) == 1 else Grid
+    return kind._from_fields({"axes": tuple(nodes), "values": values})
 
 
 @promoting
-def _check(axes: dict[str, Any], values: Any) -> None:
+def _check(axes: dict[str, HostOrDevice], values: HostOrDevice) -> None:
+    """Enforce the conditions on the numbers. Each message names the first entry that is wrong."""
     conditions = []
     for name, axis in axes.items():
-        steps = (axis[1:] - axis[:-1]) * (2 * (axis[-1] > axis[0]).astype(axis.dtype) - 1)
+        direction = 2 * (axis[-1] > axis[0]).astype(axis.dtype) - 1
+        steps = (axis[1:] - axis[:-1]) * direction
         is_ordered = (steps > 0) & (steps < np.inf)
         at = is_ordered.argmin()
         message = (
             f"{name} must be finite and strictly rising or falling in {axis.dtype}, but node "
-            f"{{index}} "
-            "is {first:.9g} and the next is {second:.9g}. Remove repeated nodes, and sort them."
+            "{index} is {first:.9g} and the next is {second:.9g}. Remove repeated nodes, and sort "
+            "them."
         )
-        conditions.append(
-            Condition(
-                is_ordered.all(), message, {"index": at, "first": axis[at], "second": axis[at + 1]}
-            )
-        )
+        shown = {"index": at, "first": axis[at], "second": axis[at + 1]}
+        conditions.append(Condition(is_ordered.all(), message, shown))
     is_sound = NON_NEGATIVE.contains(values)
-    at, xp = is_sound.argmin(), jnp if isinstance(values, Array) else np
+    at = is_sound.argmin()
+    xp = jnp if isinstance(values, Array) else np
     index = {f"i{k}": i for k, i in enumerate(xp.unravel_index(at, values.shape))}
     place = ", ".join(f"{{{name}}}" for name in index)
     message = (
         f"values must be finite and not negative or NaN, but values[{place}] is {{value:.7g}}."
     )
     conditions.append(Condition(is_sound.all(), message, index | {"value": values.ravel()[at]}))
-    conditions.append(
-        Condition(~(values.max() <= 0), "values are all zero. One must be positive.", {})
-    )
-    enforce("from_grid", conditions)
+    has_mass = Condition(~(values.max() <= 0), "values are all zero. One must be positive.", {})
+    enforce("from_grid", [*conditions, has_mass])
 
 
 @compiled()
 def _rising(axes: list[Array], values: Array) -> tuple[list[Array], Array]:
+    """The same grid, with every falling axis reversed."""
     for k, axis in enumerate(axes):
         values = jnp.where(axis[-1] < axis[0], jnp.flip(values, k), values)
     return [jnp.where(axis[-1] < axis[0], axis[::-1], axis) for axis in axes], values
 
 
 class _OnGrid(Builtin):
+    """It stores only its parameters, so that it can be trained. Each call makes the table anew."""
+
     axes: tuple[Array, ...]
     values: Array
 
@@ -140,7 +141,7 @@ class _OnGrid(Builtin):
     def _traits(self) -> Traits:
         return Traits(self.values.dtype, is_closed_form=False, may_have_gaps=True)
 
-    def _valid(self) -> Flags:
+    def _valid(self) -> Array:
         values = lax.collapse(self.values, len(self.batch_shape))
         flags = [POSITIVE.contains(jnp.diff(axis)).all(-1) for axis in self.axes]
         return all_of([*flags, NON_NEGATIVE.contains(values).all(-1), values.max(-1) > 0])
@@ -149,11 +150,10 @@ class _OnGrid(Builtin):
         return GridTable.of(self.axes, self.values)
 
     def _from_tents(self, key: Array, shape: Shape) -> list[Array]:
+        """Draws with no derivative: first a node, and then each coordinate from its tent."""
         table = lax.stop_gradient(self)._table()
-        masses = Masses.of(
-            jnp.where(self._valid()[..., None], table.node_masses(), 1), is_log=False
-        )
-        node = draw_weighted(child_key(key, 0), masses, shape)
+        masses = jnp.where(self._valid()[..., None], table.node_masses(), 1)
+        node = draw_weighted(child_key(key, 0), Masses.of(masses, is_log=False), shape)
         u = unfused(lambda: independent_uniforms(key, shape, len(self.axes), self.values.dtype))
         return unfused(lambda: table.in_tents(node, u))
 
@@ -174,22 +174,20 @@ class Grid(_OnGrid):
 
     def _log_prob(self, x: Array) -> Array:
         low, high = self._bounds()
-        log_prob = self._table().log_prob(list(jnp.moveaxis(x, -1, 0)))
-        return mark_failed(
-            jnp.where(((x >= low) & (x <= high)).all(-1), log_prob, -jnp.inf), ~jnp.isnan(x).any(-1)
-        )
+        is_inside = ((x >= low) & (x <= high)).all(-1)
+        log_prob = jnp.where(is_inside, self._table().log_prob(coordinates(x)), -jnp.inf)
+        return mark_failed(log_prob, ~jnp.isnan(x).any(-1))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         x = jnp.stack(self._from_tents(key, shape), -1)
-        return with_derivative_of(_moving_draws, x, (self, x))
+        return with_derivative_of(_differentiable_draws, x, (self, x))
 
     def _from_uniform(self, u: Array) -> Array:
-        table, levels = self._table(), list(jnp.moveaxis(open_cube(u), -1, 0))
-        x = lax.stop_gradient(table).roughly_invert(lax.stop_gradient(levels))
-        return mark_failed(
-            jnp.stack(moving_point(table, x, levels), -1),
-            ((u >= 0) & (u <= 1)).all(-1, keepdims=True),
-        )
+        table = self._table()
+        levels = coordinates(open_cube(u))
+        fixed = lax.stop_gradient(table).roughly_invert(lax.stop_gradient(levels))
+        x = jnp.stack(differentiable_point(table, fixed, levels), -1)
+        return mark_failed(x, ((u >= 0) & (u <= 1)).all(-1, keepdims=True))
 
     def _mean(self) -> Array:
         return jnp.stack([self._table().moments(k)[0] for k in range(len(self.axes))], -1)
@@ -201,13 +199,14 @@ class Grid(_OnGrid):
         return list(self._bounds())
 
 
-def _moving_draws(parameters: tuple[Grid, Array]) -> Array:
+def _differentiable_draws(parameters: tuple[Grid, Array]) -> Array:
     grid, x = parameters
-    return jnp.stack(moving_point(grid._table(), list(jnp.moveaxis(x, -1, 0))), -1)
+    return jnp.stack(differentiable_point(grid._table(), coordinates(x)), -1)
 
 
 @compiled("moving")
 def _nothing_crosses(grid: Grid, moving: tuple[int, ...]) -> Array:
+    """`nothing_crosses` for a grid, or for each in a batch, as the `moving` leaves change."""
     if grid.batch_shape:
         return jax.vmap(partial(_nothing_crosses, moving=moving))(grid)
     grid = grid._aligned(0, grid.dtype)
@@ -215,7 +214,11 @@ def _nothing_crosses(grid: Grid, moving: tuple[int, ...]) -> Array:
 
 
 class Curve(_OnGrid):
-    """What `from_grid` returns for one axis."""
+    """What `from_grid` returns for one axis: a density that is linear on each piece of it.
+
+    Each tail is summed from its own end, so that it is accurate where it is small. The upper tail
+    is the lower one of the mirror image, in which a piece has the opposite tilt.
+    """
 
     def _pieces(self) -> tuple[Array, Array, Array]:
         """The mass of each piece, and the mass before and after each node."""
@@ -224,11 +227,9 @@ class Curve(_OnGrid):
         masses = quotient(masses, masses.sum(-1, keepdims=True))
         return masses, *running_totals(masses)
 
-    def _piece(self, i: Array) -> tuple[Array, ...]:
-        """Its two nodes and their two values."""
-        return tuple(
-            lookup(row, i + side) for row in (self.axes[0], self.values) for side in (0, 1)
-        )
+    def _piece(self, i: Array) -> list[Array]:
+        """The left and right node of piece i, and then the values at those."""
+        return [lookup(row, i + side) for row in (self.axes[0], self.values) for side in (0, 1)]
 
     def _support(self) -> tuple[Array, Array]:
         is_used = self.values[..., 1:] + self.values[..., :-1] > 0
@@ -242,33 +243,31 @@ class Curve(_OnGrid):
         return self._table().log_prob([x])
 
     def _tails(self, x: Array) -> Tails:
-        (masses, below, above), i = self._pieces(), locate(self.axes[0], x)
+        masses, below, above = self._pieces()
+        i = locate(self.axes[0], x)
         left, right, at_left, at_right = self._piece(i)
-        mass, tilt = lookup(masses, i), tilt_between(at_left, at_right)
+        mass = lookup(masses, i)
+        tilt = tilt_between(at_left, at_right)
         cdf = lookup(below, i) + mass * share_before(quotient(x - left, right - left), tilt)
-        return complementary(
-            cdf,
-            lookup(above, i + 1) + mass * share_before(quotient(right - x, right - left), -tilt),
-        )
+        sf = lookup(above, i + 1) + mass * share_before(quotient(right - x, right - left), -tilt)
+        return complementary(cdf, sf)
 
     def _inverse(self, u: Array, v: Array) -> Array:
         masses, below, above = self._pieces()
         i = locate_tails(below, above, u, v)
         left, right, at_left, at_right = self._piece(i)
         rest = jnp.where(u <= v, u - lookup(below, i), v - lookup(above, i + 1))
-        t = at_share(
-            quotient(rest, lookup(masses, i)),
-            jnp.where(u <= v, 1, -1) * tilt_between(at_left, at_right),
-        )
+        tilt = jnp.where(u <= v, 1, -1) * tilt_between(at_left, at_right)
+        t = at_share(quotient(rest, lookup(masses, i)), tilt)
         from_left = within_piece(left, right, t, at_left > 0, at_right > 0)
-        return jnp.where(
-            u <= v, from_left, -within_piece(-right, -left, t, at_right > 0, at_left > 0)
-        )
+        from_right = -within_piece(-right, -left, t, at_right > 0, at_left > 0)
+        return jnp.where(u <= v, from_left, from_right)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         if self.values.shape[-1] <= _MOST_NODES_TO_INVERT:
             return super()._sample(key, shape)
-        (x,), (low, high) = self._from_tents(key, shape), self._support()
+        (x,) = self._from_tents(key, shape)
+        low, high = self._support()
         return self._with_implicit_derivative(x, None, (x > low) & (x < high))
 
     def _mean(self) -> Array:
@@ -278,26 +277,26 @@ class Curve(_OnGrid):
         return self._table().moments(0)[1]
 
     def _entropy(self) -> Array:
-        t, weights = (
-            part.astype(self.dtype).reshape((-1,) + (1,) * self.values.ndim)
-            for part in gauss_legendre(8)
-        )
-        masses, widths = self._pieces()[0], jnp.diff(self.axes[0])
-        # The substitution 3 t^2 - 2 t^3 softens the logarithm at an end of no density.
-        shape = 1 + tilt_between(self.values[..., :-1], self.values[..., 1:]) * (
-            2 * t * t * (3 - 2 * t) - 1
-        )
-        within = jnp.sum(weights * 6 * t * (1 - t) * shape * jnp.log(shape), 0)
-        return -weighted_log_ratio(masses, safe_log(masses), jnp.log(widths) - within).sum(-1)
+        """The sum over pieces of mass * (log(width / mass) - integral of g log g).
+
+        Here g(s) = 1 + tilt (2 s - 1) is a piece's own density on [0, 1]. The integral is taken by
+        a Gauss rule in t, with s = 3 t^2 - 2 t^3, which softens the logarithm where g ends at zero.
+        """
+        in_front = (-1,) + (1,) * self.values.ndim
+        t, weights = (part.astype(self.dtype).reshape(in_front) for part in gauss_legendre(8))
+        masses = self._pieces()[0]
+        log_widths = jnp.log(jnp.diff(self.axes[0]))
+        tilt = tilt_between(self.values[..., :-1], self.values[..., 1:])
+        g = 1 + tilt * (2 * t * t * (3 - 2 * t) - 1)
+        integral = jnp.sum(weights * 6 * t * (1 - t) * g * jnp.log(g), 0)
+        return -weighted_log_ratio(masses, safe_log(masses), log_widths - integral).sum(-1)
 
     def _landmarks(self) -> list[Array]:
-        """Nodes spread evenly, and those around the quantiles, since a gap lies between two."""
-        size, (_, below, _) = self.values.shape[-1], self._pieces()
-        levels = np.linspace(0, 1, 65, dtype=below.dtype).reshape(
-            (-1,) + (1,) * len(self.batch_shape)
-        )
+        """Up to 512 evenly numbered nodes, and those at 65 quantiles. A gap lies between two."""
+        (axis,) = self.axes
+        _, below, _ = self._pieces()
+        in_front = (-1,) + (1,) * len(self.batch_shape)
+        levels = np.linspace(0, 1, 65, dtype=below.dtype).reshape(in_front)
         index = locate(below, jnp.broadcast_to(levels, (65, *self.batch_shape)))
-        return [
-            jnp.moveaxis(self.axes[0][..., :: -(-size // 512)], -1, 0),
-            lookup(self.axes[0], index),
-        ]
+        stride = -(-axis.shape[-1] // 512)
+        return [jnp.moveaxis(axis[..., ::stride], -1, 0), lookup(axis, index)]

@@ -1,18 +1,24 @@
-"""A cell of a tabulated density: its coordinate, and the polynomial for its log density.
+"""One cell of a mesh: its coordinate, and the density that a table keeps for it.
 
-Every cell belongs to the nearest knot, its anchor, and has the coordinate t in
+A knot is a point at which the density may be singular, such as a bound. Every cell belongs to the
+nearest knot, which is its anchor, and has the coordinate t in
 
-    x = base + reach * expm1(stretch * t),    reach = base - anchor,
+    x = base + reach * expm1(stretch * t),    reach = base - anchor.
 
-so t is linear in the log distance from the anchor, where poles and power tails are straight lines.
-An ordinary cell has t in [0, 1], running away from its anchor. A cap has t in [0, inf) and a
-straight line for its model: it reaches a singular knot, or infinity. A cell that touches a regular
-knot gets a distant anchor, which makes it linear.
+So x - anchor = reach * exp(stretch * t), and t is linear in the log distance from the anchor. In
+that coordinate the log density of a pole or of a power tail is a straight line. There are three
+cases:
+
+- An ordinary cell has t in [0, 1], running away from its anchor.
+- A power-law cell reaches a singular knot or infinity. It has t in [0, inf), and its log density
+  is taken to be a straight line.
+- A cell that touches a knot at which the density is regular has no finite log distance from it. It
+  gets a huge `reach` instead, which makes x linear in t.
 """
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,29 +28,36 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsample._jax.settings import promoting
 from jaxsample._loader import storable
-from jaxsample._numerics.elementary import polynomial, quotient, sided
+from jaxsample._numerics.elementary import first_case, polynomial, quotient, sided
 from jaxsample._numerics.gauss import gauss_legendre
 
-POWER_LAW_STRETCH = 3.0  # a cap's probes span this much of the log distance
-# A cap whose mass falls more slowly than this power of the distance counts as divergent.
+# The probes of a power-law cell span this much of the log distance from its anchor.
+POWER_LAW_STRETCH = 3.0
+# A power-law cell counts as divergent if its mass falls more slowly than this power of distance.
 LEAST_POWER = 1e-3
-MAX_DEPTH = 1e8  # a log density this far below that of the bulk is not tabulated
+# A log density that is this far below that of the bulk is not tabulated.
+MAX_DEPTH = 1e8
 
 
-def order_of(dtype: Any) -> int:
-    """The terms of a cell's polynomial."""
+def order_of(dtype: np.dtype) -> int:
+    """The number of terms in a cell's polynomial."""
     return 12 if dtype == np.float64 else 8
 
 
 def line_noise(log_density: Array) -> Array:
-    """How far a log density of this size may bend, and still count as the line of a cap."""
+    """How far a log density of this size may bend, and still count as that of a power law."""
     eps = jnp.finfo(log_density.dtype).eps
     return eps**0.75 + 8 * eps * abs(log_density)
 
 
+def in_front_of(like: Array, constants: np.ndarray) -> np.ndarray:
+    """The `constants` in the dtype of `like`, along a new axis in front of all of its axes."""
+    return constants.astype(like.dtype).reshape((-1,) + (1,) * like.ndim)
+
+
 @storable
 class Frame(NamedTuple):
-    """The coordinates of some cells."""
+    """The coordinates of some cells. The module's docstring defines the fields."""
 
     base: Array
     reach: Array
@@ -53,35 +66,39 @@ class Frame(NamedTuple):
     is_power_law: Array
 
     @classmethod
-    def of(cls, left: Array, right: Array, anchor: Array, is_power_law: Any) -> "Frame":
-        """A cell of no width gets a harmless frame."""
+    def of(cls, left: Array, right: Array, anchor: Array, is_power_law: Array | bool) -> "Frame":
+        """The frames of the cells [left, right]. An infinite cell is always a power-law cell."""
+        # A slot of no width gets the frame of [0, 1], which makes no NaN.
         is_cell = left < right
-        left, right = jnp.where(is_cell, left, 0), jnp.where(is_cell, right, 1)
+        left = jnp.where(is_cell, left, 0)
+        right = jnp.where(is_cell, right, 1)
         anchor = jnp.where(is_cell, anchor, 0)
         inner, outer = sided(anchor <= left, left, right)
-        touches, is_far = inner == anchor, jnp.isinf(outer)
+        is_far = jnp.isinf(outer)
         is_pole = is_power_law & is_cell & ~is_far
-        base, limits = jnp.where(is_pole, outer, inner), jnp.finfo(left.dtype)
-        distant = jnp.clip((outer - inner) * (1 / limits.eps), 0.1 * limits.min, 0.1 * limits.max)
-        reach = jnp.where(touches & ~is_pole, distant, base - anchor)
-        # Only a cell without mass can be so wide that this overflows.
+        # At a pole, t starts at the outer edge and runs towards the anchor.
+        base = jnp.where(is_pole, outer, inner)
+        limits = jnp.finfo(left.dtype)
+        huge = jnp.clip((outer - inner) * (1 / limits.eps), 0.1 * limits.min, 0.1 * limits.max)
+        reach = jnp.where((inner == anchor) & ~is_pole, huge, base - anchor)
+        # Only a cell without mass can be so wide that this ratio overflows.
         stretch = jnp.log1p(jnp.minimum((outer - inner) / reach, 1e30))
-        return cls(
-            base,
-            reach,
-            jnp.where(is_pole, -POWER_LAW_STRETCH, jnp.where(is_far, POWER_LAW_STRETCH, stretch)),
-            anchor,
-            is_pole | is_far,
-        )
+        stretch = first_case([is_pole, is_far], [-POWER_LAW_STRETCH, POWER_LAW_STRETCH], stretch)
+        return cls(base, reach, stretch, anchor, is_pole | is_far)
+
+    def from_base(self, t: Array | np.ndarray) -> Array:
+        """x at t by the plain formula, which is accurate enough for t in [0, 1]."""
+        return self.base + self.reach * jnp.expm1(self.stretch * t)
 
     def position(self, t: Array) -> Array:
+        """x at any t. Close to a pole it is measured from the anchor, so that nothing cancels."""
         base, reach, stretch, anchor, _ = (jnp.broadcast_to(part, t.shape) for part in self)
         growth = jnp.expm1(stretch * t)
-        return jnp.where(
-            growth < -0.5, anchor + reach * jnp.exp(stretch * t), base + reach * growth
-        )
+        from_anchor = anchor + reach * jnp.exp(stretch * t)
+        return jnp.where(growth < -0.5, from_anchor, base + reach * growth)
 
     def coordinate(self, x: Array) -> Array:
+        """The inverse of `position`."""
         base, reach, stretch, anchor, _ = (jnp.broadcast_to(part, x.shape) for part in self)
         growth = quotient(x - base, reach)
         is_near = growth < -0.5
@@ -99,43 +116,56 @@ class Frame(NamedTuple):
 
 @storable
 class Profile(NamedTuple):
-    """How a cell's mass is spread: exp(polynomial(2 t - 1) + stretch t) dt."""
+    """How the mass of each cell is spread: as exp(p(2 t - 1) + stretch * t) dt.
+
+    The polynomial p has these `coefficients`, lowest power first, and follows the log density of x.
+    The second term comes from dx / dt.
+
+    A cell `is_straight` if it is a power-law cell, or too steep for a Gauss rule. Its exponent is
+    then taken to be linear in t, which has a closed-form integral and inverse. Each method computes
+    both forms and selects one.
+    """
 
     coefficients: Sequence[Array]
     stretch: Array
     is_power_law: Array
-    is_straight: Array  # a cap, or too steep for a Gauss rule: integrated as a straight line
+    is_straight: Array
 
     def log_density(self, t: Array) -> Array:
-        """The polynomial alone, which follows the density of x."""
+        """The polynomial p alone."""
         return polynomial([jnp.broadcast_to(c, t.shape) for c in self.coefficients], 2 * t - 1)
 
     def density(self, t: Array) -> Array:
-        # A straight cell's polynomial could overflow, and poison the gradient of the other branch.
+        """The mass per unit of t, in a cell that is not straight."""
+        # A straight cell's polynomial could overflow, and put NaN in the other form's gradient.
         log_density = self.log_density(t) + jnp.broadcast_to(self.stretch, t.shape) * t
         return jnp.exp(jnp.where(self.is_straight, 0, log_density))
 
     def rule(self, like: Array) -> tuple[np.ndarray, np.ndarray]:
         """The cells' Gauss nodes and weights, along an axis in front of those of `like`."""
-        shape, rule = (-1,) + (1,) * like.ndim, gauss_legendre(len(self.coefficients))
-        nodes, weights = (part.astype(like.dtype).reshape(shape) for part in rule)
-        return nodes, weights
+        nodes, weights = gauss_legendre(len(self.coefficients))
+        return in_front_of(like, nodes), in_front_of(like, weights)
 
     def rise(self) -> Array:
         """How fast the log mass per unit of t grows in the middle of the cell."""
         return 2 * self.coefficients[1] + self.stretch
 
     def _line(self) -> tuple[Array, Array]:
-        """The straight model's rise, kept away from zero, and its mass relative to its peak."""
-        rise, least = self.rise(), LEAST_POWER * POWER_LAW_STRETCH
-        rise = jnp.where(
-            self.is_power_law, jnp.minimum(rise, -least), jnp.where(abs(rise) < least, least, rise)
-        )
+        """The `rise` r of a straight cell, kept away from zero, and its extent.
+
+        The cell's mass is its greatest density times extent / |r|. So the extent is 1 - exp(-|r|),
+        or 1 in a power-law cell, where t has no end.
+        """
+        rise = self.rise()
+        least = LEAST_POWER * POWER_LAW_STRETCH
+        nonzero = jnp.where(abs(rise) < least, least, rise)
+        rise = jnp.where(self.is_power_law, jnp.minimum(rise, -least), nonzero)
         return rise, jnp.where(self.is_power_law, 1, -jnp.expm1(-abs(rise)))
 
     def log_mass(self) -> Array:
+        """The logarithm of the integral over the whole cell."""
         rise, extent = self._line()
-        # The higher end, which is t = 0 in a cap, has nearly all of a straight cell's mass.
+        # Nearly all of a straight cell's mass is at its higher end, so the line goes through that.
         end = jnp.where(rise > 0, 1, jnp.zeros_like(rise))
         straight = self.log_density(end) + self.stretch * end + jnp.log(extent / abs(rise))
         curved = _integral(self, jnp.zeros_like(rise), jnp.ones_like(rise))
@@ -144,11 +174,11 @@ class Profile(NamedTuple):
     def share(self, t: Array, is_before: Array) -> Array:
         """The share of the mass before t, or after it, in a profile of unit mass."""
         rise, extent = self._line()
-        start, length = jnp.where(is_before, 0, t), jnp.where(is_before, t, 1 - t)
-        is_open = self.is_power_law & ~is_before
-        covered = jnp.where(is_open, 1, -jnp.expm1(-abs(rise) * jnp.where(is_open, 0, length)))
+        start, length = _interval(t, is_before)
+        is_endless = self.is_power_law & ~is_before
+        covered = -jnp.expm1(-abs(rise) * jnp.where(is_endless, 0, length))
         from_peak = jnp.where(rise < 0, start, 1 - (start + length))
-        straight = jnp.exp(-abs(rise) * from_peak) * covered / extent
+        straight = jnp.exp(-abs(rise) * from_peak) * jnp.where(is_endless, 1, covered) / extent
         return jnp.where(self.is_straight, straight, _integral(self, start, length))
 
     def share_slope(self, t: Array) -> Array:
@@ -159,32 +189,35 @@ class Profile(NamedTuple):
 
     @jax.jit
     def solve(self, share: Array, is_before: Array) -> Array:
-        """The t that has this share before it, or after it. No derivative."""
-        limits, (rise, extent) = jnp.finfo(share.dtype), self._line()
+        """The t that has this share of the mass before it, or after it. It has no derivative."""
+        limits = jnp.finfo(share.dtype)
         share = jnp.clip(share, limits.tiny, 1 - limits.epsneg)
-        # Invert the straight model from whichever end the share is measured.
+        # The inverse of the straight line is exact in a straight cell, and a first guess in any
+        # other. It is taken from whichever end the share is measured, which keeps a small one.
+        rise, extent = self._line()
         from_peak = is_before == (rise < 0)
         beyond = 1 - extent + share * extent
         distance = -jnp.where(from_peak, jnp.log1p(-share * extent), jnp.log(beyond)) / abs(rise)
         guess = jnp.where(rise < 0, distance, 1 - distance)
-        guess = jnp.where(
-            is_before & (rise > 0) & (rise < 30), jnp.log1p(share * jnp.expm1(rise)) / rise, guess
-        )
+        # 1 - distance would lose a small t, so this form is used wherever exp(rise) is moderate.
+        from_start = jnp.log1p(share * jnp.expm1(rise)) / rise
+        guess = jnp.where(is_before & (rise > 0) & (rise < 30), from_start, guess)
         guess = jnp.clip(guess, 0, jnp.where(self.is_power_law, 1e6, 1))
 
-        def improve(t: Array) -> Array:
-            start, length = jnp.where(is_before, 0, t), jnp.where(is_before, t, 1 - t)
-            miss = share - _integral(self, start, length)
-            newton = jnp.where(is_before, miss, -miss) / self.density(t)
-            powers = [2 * k * c for k, c in enumerate(self.coefficients) if k]
-            log_slope = self.stretch + polynomial(powers, 2 * t - 1)
-            return jnp.clip(t + newton / jnp.clip(1 + 0.5 * newton * log_slope, 0.5, 2), 0, 1)
-
-        t = jnp.minimum(guess, 1)
         # The guess is within a tenth, and each of Halley's steps cubes the error.
+        t = jnp.minimum(guess, 1)
         for _ in range(3 if t.dtype == np.float64 else 2):
-            t = improve(t)
+            miss = share - _integral(self, *_interval(t, is_before))
+            newton = jnp.where(is_before, miss, -miss) / self.density(t)
+            derivative = [2 * k * c for k, c in enumerate(self.coefficients) if k]
+            log_slope = self.stretch + polynomial(derivative, 2 * t - 1)
+            t = jnp.clip(t + newton / jnp.clip(1 + 0.5 * newton * log_slope, 0.5, 2), 0, 1)
         return jnp.where(self.is_straight, guess, t)
+
+
+def _interval(t: Array, is_before: Array) -> tuple[Array, Array]:
+    """The start and the length of the part of [0, 1] before t, or after it."""
+    return jnp.where(is_before, 0, t), jnp.where(is_before, t, 1 - t)
 
 
 @jax.custom_jvp
@@ -195,22 +228,28 @@ def _integral(profile: Profile, start: Array, length: Array) -> Array:
     return length * sum(weight * profile.density(start + length * node) for node, weight in rule)
 
 
+_Operands = tuple[Profile, Array, Array]
+
+
 @partial(_integral.defjvp, symbolic_zeros=True)
 @promoting
-def _integral_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Leibniz's rule. The derivative in the coefficient of s^k is the integral of s^k f."""
-    (profile, start, length), (moved, d_start, d_length) = primals, tangents
+def _integral_jvp(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
+    """Leibniz's rule.
+
+    With f the density and s = 2 t - 1, the derivative in the coefficient of s^k is the integral of
+    s^k f, and that in the stretch is the integral of t f.
+    """
+    profile, start, length = primals
+    d_profile, d_start, d_length = tangents
     nodes, weights = profile.rule(length)
     t = start + length * nodes
     terms = jnp.where(profile.is_straight, 0, length * weights * profile.density(t))
     at_end = profile.density(start + length)
-    pairs = [
-        (d_length, at_end),
-        (d_start, at_end - profile.density(start)),
-        (moved.stretch, sum(terms * t)),
-    ]
-    for change in moved.coefficients:
-        pairs.append((change, sum(terms)))
+    # Each pair is a tangent and the partial derivative that multiplies it.
+    of_ends = [(d_length, at_end), (d_start, at_end - profile.density(start))]
+    pairs: list[tuple[Array, Array | int]] = [*of_ends, (d_profile.stretch, sum(terms * t))]
+    for d_coefficient in d_profile.coefficients:
+        pairs.append((d_coefficient, sum(terms)))
         terms *= 2 * t - 1
     changes = [change * slope for change, slope in pairs if not isinstance(change, SymbolicZero)]
     return _integral(*primals), sum(changes[1:], changes[0])

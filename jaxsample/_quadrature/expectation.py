@@ -1,9 +1,12 @@
-"""From a user's function to an integrand and back, and the moments and entropy as integrals."""
+"""The expectation of a user's function, the mean and variance, and the entropy.
+
+Each is turned into an `Integrand` for `average`. The `Integral` that comes back is checked, and
+fails unless it is accurate.
+"""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,14 +36,13 @@ _FAILURES = {
         "Use float64, or average fn over draws. Counts with mass beyond 2^31 need 64-bit mode."
     ),
 }
-_MOMENT_IN_DOUBT = (
+_MOMENT_FAILURE = (
     "The mean or variance does not converge: too much of it lies in a tail that is lost to "
     "overflow or rounding, as in 1 - cdf, and that is no plain power law. Use float64, or give the "
     "density to from_density. Counts with mass beyond 2^31 need 64-bit mode."
 )
 
-
-# From an integrand, and whether it is smooth, to its mean under some distribution.
+# This takes an integrand and whether it is smooth, and gives its mean under some distribution.
 Average = Callable[[Integrand, bool], Integral]
 
 
@@ -64,17 +66,22 @@ def expect(
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one point, got {fn!r:.80}.")
-    staged, is_paired = _stage(dist, fn)
-    result, report = _expect(dist, staged, is_paired, average_of, dtype, wide_dtype)
+    result, report = _expect(dist, *_stage(dist, fn), average_of, dtype, wide_dtype)
     report.require("expect", _FAILURES)
     return result
 
 
-def _stage(dist: UnivariateLike, fn: Callable[[Array], Any]) -> tuple[Staged, bool]:
-    """The function, and whether its results pair up with the batch, as `x - dist.mean` does."""
+def _stage(dist: UnivariateLike, fn: Callable[[Array], PyTree]) -> tuple[Staged, int]:
+    """The staged function, and the rank of the points that it takes.
+
+    That is 0, unless one point gives results of the batch's shape, as in `x - dist.mean`. Those
+    pair up with the batch, so the function is staged again to take a point for each element.
+    """
     if jnp.issubdtype(dist.dtype, jnp.floating):
         dtypes = [working_dtype(dist.dtype)]
-    else:  # a power of an integer would overflow in silence; an index needs the integer
+    else:
+        # Counts are passed as floats, since a power of an integer would overflow in silence. If fn
+        # cannot take a float, as when it uses the count as an index, it gets the integer.
         dtypes = [default_float(), dist.dtype]
     for dtype in dtypes:
         try:
@@ -86,46 +93,46 @@ def _stage(dist: UnivariateLike, fn: Callable[[Array], Any]) -> tuple[Staged, bo
     batch = dist.batch_shape
     shapes = {leaf.shape for leaf in jax.tree.leaves(staged.result)}
     if batch and shapes == {batch}:
-        return stage("fn", fn, example(dtype, batch), alongside=dist), True
-    return staged, False
+        return stage("fn", fn, example(dtype, batch), alongside=dist), len(batch)
+    return staged, 0
 
 
-def _values(fn: Staged, x: Array, *, rank: int, dtype: Any) -> Array:
-    """All outputs along one last axis. `rank` counts the axes that `fn` takes at once."""
+def _values(fn: Staged, x: Array, *, rank: int, dtype: np.dtype) -> Array:
+    """`fn` as an `Integrand`. It takes the last `rank` axes of x at once, and maps the rest."""
     points = x.shape[: x.ndim - rank]
     results = jax.vmap(fn)(x.reshape((-1, *x.shape[len(points) :])).astype(fn.argument_dtype))
-    parts = [
-        leaf.reshape((*x.shape, math.prod(leaf.shape[1 + rank :])))
-        for leaf in jax.tree.leaves(results)
-    ]
+    leaves = jax.tree.leaves(results)
+    parts = [leaf.reshape((*x.shape, math.prod(leaf.shape[1 + rank :]))) for leaf in leaves]
     if any(jnp.iscomplexobj(part) for part in parts):
         raise TypeError("fn must return real numbers. Return the two parts of a complex one apart.")
     return jnp.concatenate([part.astype(dtype) for part in parts], -1)
 
 
-@compiled("is_paired", "average_of", "dtype", "wide_dtype")
+@compiled("rank", "average_of", "dtype", "wide_dtype")
 def _expect(
     dist: UnivariateLike,
     fn: Staged,
-    is_paired: bool,
+    rank: int,
     average_of: Callable[..., tuple[Integral, Flags]],
     dtype: np.dtype,
     wide_dtype: np.dtype,
 ) -> tuple[PyTree, Report]:
+    """The compiled part of `expect`, with a report of the checks that its caller must enforce."""
     batch = dist.batch_shape
-    rank = len(batch) if is_paired else 0
     integral, valid = average_of(dist, Partial(partial(_values, rank=rank, dtype=wide_dtype), fn))
     is_valid = jnp.broadcast_to(valid, batch)[..., None]
     checks = {"finite": jnp.isfinite(integral.value), "accurate": integral.is_accurate()}
     values = mark_failed(integral.value, all_of([is_valid, *checks.values()])).astype(dtype)
+    # The axis of outputs is cut up into the pytree that fn returns.
     leaves, tree = jax.tree.flatten(fn.result)
-    ends = np.cumsum([math.prod(leaf.shape[rank:]) for leaf in leaves])
-    parts = zip(jnp.split(values, ends[:-1], -1), leaves, strict=True)
-    result = jax.tree.unflatten(
-        tree, [part.reshape(batch + leaf.shape[rank:]) for part, leaf in parts]
-    )
+    shapes = [leaf.shape[rank:] for leaf in leaves]
+    parts = jnp.split(values, np.cumsum([math.prod(shape) for shape in shapes])[:-1], -1)
+    parts = [part.reshape(batch + shape) for part, shape in zip(parts, shapes, strict=True)]
+    # An element with invalid parameters is NaN already, and is not the fault of the integral.
     checks = {name: flag | ~is_valid for name, flag in checks.items()}
-    return result, Report(checks, {"share": integral.error / integral.scale})
+    return jax.tree.unflatten(tree, parts), Report(
+        checks, {"share": integral.error / integral.scale}
+    )
 
 
 def frozen_median(inverse: Callable[[Array, Array], Array], batch: Shape, dtype: np.dtype) -> Array:
@@ -147,19 +154,22 @@ def moment(
 ) -> Array:
     """The mean (`order` 1) or variance of centre + offset(X). It is infinite where it diverges.
 
-    `offset` is a function and a pytree. By default it is X - centre.
+    `offset` is a function and a pytree. By default it is X - centre. A result that is not accurate
+    is NaN, and is reported as a failure where the distribution `is_valid`.
     """
     offset = offset or Partial(_offset, centre)
     # A mean leaves out the square, whose overflow would cut its tails short.
     integral = average(Partial(partial(_powers, order=order, dtype=dtype), offset), True)
-    # An offset is only as fine as the floats at the centre, however small it is.
+    # An offset is only as fine as the floats at the centre, however small it is, so the error that
+    # this explains is allowed.
     blur = 4 * spacing(lax.stop_gradient(centre).astype(integral.value.dtype))
     rounding = jnp.stack([blur, 2 * blur * integral.scale[..., 0]][:order], -1)
     is_accurate = integral._replace(error=integral.error - rounding).is_accurate().all(-1)
-    shift, last = integral.value[..., 0], integral.value[..., -1]
-    is_infinite = jnp.isinf(last)
-    require(is_accurate | is_infinite | jnp.logical_not(is_valid), _MOMENT_IN_DOUBT)
-    value = centre + shift if order == 1 else jnp.where(is_infinite, last, last - shift**2)
+    shift = integral.value[..., 0]
+    highest = integral.value[..., -1]
+    is_infinite = jnp.isinf(highest)
+    require(is_accurate | is_infinite | jnp.logical_not(is_valid), _MOMENT_FAILURE)
+    value = centre + shift if order == 1 else jnp.where(is_infinite, highest, highest - shift**2)
     return mark_failed(value, is_accurate | is_infinite)
 
 
@@ -167,22 +177,23 @@ def _offset(centre: Array, x: Array) -> Array:
     return x - centre
 
 
-def _powers(offset: Any, x: Array, *, order: int, dtype: Any) -> Array:
+def _powers(offset: Callable[[Array], Array], x: Array, *, order: int, dtype: np.dtype) -> Array:
+    """The powers of offset(x) from 1 to `order`, as the outputs of an `Integrand`."""
     first = offset(x).astype(dtype)
     return jnp.stack([first, first * first][:order], -1)
 
 
 def entropy_of(dist: UnivariateLike, average: Average) -> Array:
     """-E log_prob(X)."""
-    return average(Partial(_surprise, dist), True).in_nats()
+    return average(Partial(_negative_log_prob, dist), True).in_nats()
 
 
-def _surprise(dist: UnivariateLike, x: Array) -> Array:
+def _negative_log_prob(dist: UnivariateLike, x: Array) -> Array:
     return -dist.log_prob(x)[..., None]
 
 
 def require_converged(owner: str, value: Array) -> Array:
-    """`value`, which fails if its integral was left in doubt."""
+    """Return `value`, and report a failure where `Integral.in_nats` has made it NaN."""
     message = (
         f"{owner}: the integral does not converge, or too much of the mass lies where x rounds to "
         "an end of the support. Average the scores of sample_and_log_prob instead. Counts with "

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -26,16 +27,25 @@ class UnivariateLike(Protocol):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Measure:
-    """`dist` with its tails and their inverse. The leaves are those of `dist`."""
+    """A distribution with its tails and their inverse. The leaves are those of `dist`.
+
+    Attributes:
+        dist: The distribution.
+        tails_of: The function from `dist` and x to (cdf, sf).
+        inverse_of: The function from `dist`, u and v = 1 - u to the quantile at u.
+        dtype: The float dtype to compute in.
+        sf_floor: The absolute error of the sf, if that is computed as 1 - cdf.
+        may_have_atoms: Whether there may be point masses beside the density.
+        has_few_kinks: Whether the cdf is smooth but for a few points, so that a smooth function
+            needs few cells.
+    """
 
     dist: UnivariateLike
     tails_of: Callable[..., Tails] = field(metadata={"static": True})
     inverse_of: Callable[..., Array] = field(metadata={"static": True})
-    dtype: np.dtype = field(metadata={"static": True})  # This is the float dtype to compute in.
-    # The absolute error of the sf, where that is taken as 1 - cdf.
+    dtype: np.dtype = field(metadata={"static": True})
     sf_floor: float = field(default=0.0, metadata={"static": True})
     may_have_atoms: bool = field(default=False, metadata={"static": True})
-    # Whether the cdf is smooth but for a few points, so that a smooth function needs few cells.
     has_few_kinks: bool = field(default=False, metadata={"static": True})
 
     def tails(self, x: Array) -> Tails:
@@ -43,3 +53,8 @@ class Measure:
 
     def inverse(self, u: Array, v: Array) -> Array:
         return self.inverse_of(self.dist, u, v)
+
+    def bounds(self) -> Array:
+        """The two ends of the support, with the axes (side, *batch)."""
+        ends = [jnp.broadcast_to(end, self.dist.batch_shape) for end in self.dist.support]
+        return jnp.stack(ends).astype(self.dtype)

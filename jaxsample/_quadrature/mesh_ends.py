@@ -1,11 +1,11 @@
 """The two ends of the mesh of an expectation, and what lies beyond them.
 
-Past each end the tail is extrapolated from a *ladder*: four points that lead up to that end, evenly
-spaced in the log distance from a bound of the support, or else from across the bulk. A power law is
-a straight line in that distance.
+Past each end the integral is extrapolated from four *tail points*, of which the last is that end.
+They are evenly spaced in the log distance from a bound of the support, or else from a point across
+the bulk, since the logarithm of a power law is a straight line in that distance.
 
-Arrays have the axes (side, *batch). Those of a ladder have the rung in front, and its tails and
-values of fn have the outputs last.
+Arrays have the axes (side, *batch), with the lower side first. Those for the tail points have one
+more axis in front, and the tails and values of fn there have the outputs last.
 """
 
 import math
@@ -16,88 +16,108 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._numerics.elementary import log_of_tiny
-from jaxsample._quadrature.integral import HUGE, Integral
+from jaxsample._quadrature.cells import in_front_of
+from jaxsample._quadrature.integral import HUGE, Integral, weighted
+from jaxsample._quadrature.measure import Measure
 
 TAIL_POINTS = 4
-_STEPS = 8  # of a ladder's size would reach the bulk; longer ones are surer against rounding
-_FAR = 20  # octaves from the bulk; fn may give out there by an overflow that leaves it small
+# This many steps between tail points would lead from the end back to the bulk. Longer steps suffer
+# less from rounding, and shorter ones stay further out in the tail.
+_STEPS_TO_BULK = 8
+# This many octaves from the bulk, fn may stop being finite through an overflow inside its formula,
+# although its values are small. Nearer than that, it is taken to be undefined.
+_FAR = 20
 
 
 class Ends(NamedTuple):
-    """Where a mesh ends."""
+    """Where a mesh ends.
 
-    tail_points: (
-        Array  # after the last rung comes the bound that it closes in on, or that rung again
-    )
-    is_bounded: Array  # it closes in on a bound
-    has_far_bound: Array  # it does not, though the support has one
-    is_cut_short: Array  # fn stops being finite beyond it, near the bulk
+    Attributes:
+        tail_points: The tail points, going outwards, and a fifth point. That is the bound which
+            they approach, or else the last of them again.
+        is_bounded: Whether they approach a bound of the support.
+        has_far_bound: Whether the support has a bound that is too far away for that.
+        is_cut_short: Whether the mesh ends near the bulk because fn is not finite beyond.
+    """
+
+    tail_points: Array
+    is_bounded: Array
+    has_far_bound: Array
+    is_cut_short: Array
 
     @classmethod
     def of(cls, last: Array, bounds: Array, margin: Array, across: Array, is_cut: Array) -> "Ends":
-        """The `last` edges are at least a `margin` from the `bounds`, and face a point `across`."""
+        """The ends at the `last` edges, which are at least a `margin` inside the `bounds`.
+
+        Each side has a point `across` the bulk, and `is_cut` if fn is not finite beyond its edge.
+        """
         is_bounded = abs(last - bounds) <= jnp.maximum(abs(last - across), margin)
         origin = jnp.where(is_bounded, bounds, across)
-        bulk = abs(jnp.where(is_bounded, across, across[::-1]) - origin)
+        to_last = last - origin
+        to_bulk = abs(jnp.where(is_bounded, across, across[::-1]) - origin)
         # So much mass may lie on the floats beside a bound that the bulk shows no scale.
-        bulk = jnp.maximum(bulk, jnp.minimum(4096 * margin, last[1] - last[0]))
-        octaves = (jnp.log(bulk) - jnp.log(abs(last - origin))) * (1 / math.log(2))
+        to_bulk = jnp.maximum(to_bulk, jnp.minimum(4096 * margin, last[1] - last[0]))
+        # The way back to the bulk leads away from a bound, and towards any other origin.
+        octaves = (jnp.log(to_bulk) - jnp.log(abs(to_last))) * (1 / math.log(2))
         octaves = jnp.where(jnp.isfinite(octaves) & ((octaves > 0) == is_bounded), octaves, 0)
+        step = octaves / _STEPS_TO_BULK
         # Near a bound other than zero, only whole octaves lead to points that are floats.
-        is_coarse = is_bounded & (abs(last - origin) < 1e4 * margin) & (octaves > 3)
-        step = octaves / _STEPS
+        is_coarse = is_bounded & (abs(to_last) < 1e4 * margin) & (octaves > 3)
         step = jnp.where(is_coarse, jnp.maximum(jnp.floor(step), 1), step)
-        back = np.arange(TAIL_POINTS - 1, -2, -1, dtype=last.dtype).reshape(
-            (-1,) + (1,) * step.ndim
-        )
-        tail_points = jnp.where(
-            (back > 0) & (step != 0),
-            origin + (last - origin) * jnp.exp2(back * step),
-            jnp.where(is_bounded & (back < 0), bounds, last),
-        )
+        back = in_front_of(last, np.arange(TAIL_POINTS - 1, -2, -1))
+        inner = origin + to_last * jnp.exp2(back * step)
+        outer = jnp.where(is_bounded & (back < 0), bounds, last)
+        points = jnp.where((back > 0) & (step != 0), inner, outer)
         is_cut &= abs(octaves) < _FAR
-        return cls(tail_points, is_bounded, ~is_bounded & jnp.isfinite(bounds), is_cut)
+        return cls(points, is_bounded, ~is_bounded & jnp.isfinite(bounds), is_cut)
 
 
-def beyond(
-    ends: Ends, tails: Array, values: Array, scale: Array, sf_floor: float, may_have_atoms: bool
-) -> Integral:
-    """Past both ends: fn at the last rung times the tail T there, and the integral of T dfn."""
+def beyond(measure: Measure, ends: Ends, tails: Array, values: Array, scale: Array) -> Integral:
+    """The integral of fn dF past both ends, from the `tails` and `values` at the tail points.
+
+    With T the tail probability, integration by parts gives fn T at the end, plus the integral of
+    T dfn beyond it. Only the second part is extrapolated, so a constant fn has no error. In the
+    depth s = -log T it is the integral of T (dfn / ds) ds. `scale` is E |fn| over the mesh.
+    """
     is_bounded, has_far_bound, is_cut_short = (flags[..., None] for flags in ends[1:])
-    tails, last = abs(tails[:TAIL_POINTS]), values[TAIL_POINTS - 1]
-    changes, eps = jnp.diff(values[:TAIL_POINTS], axis=0), jnp.finfo(values.dtype).eps
-    is_open = (abs(changes[2]) > 64 * eps * abs(last)) & (
-        tails[3] * abs(changes[2]) > eps**2 * scale
-    )
-    is_open &= (tails[0] > tails[1]) & (tails[1] > tails[2]) & (tails[2] > tails[3])
-    if may_have_atoms:  # a tail that does not fall towards a bound is a point mass there
+    eps = jnp.finfo(values.dtype).eps
+    tails = abs(tails[:TAIL_POINTS])
+    last = values[TAIL_POINTS - 1]
+    changes = jnp.diff(values[:TAIL_POINTS], axis=0)
+    # There is a second part only if fn still changes, by enough to matter, and T still falls.
+    goes_on = abs(changes[2]) > 64 * eps * abs(last)
+    goes_on &= tails[3] * abs(changes[2]) > eps**2 * scale
+    goes_on &= (tails[0] > tails[1]) & (tails[1] > tails[2]) & (tails[2] > tails[3])
+    if measure.may_have_atoms:
+        # A tail that does not fall towards a bound is a point mass on that bound.
         is_atom = is_bounded & (tails[3] > 0.99 * tails[2])
-        last, is_open = jnp.where(is_atom, values[TAIL_POINTS], last), is_open & ~is_atom
-    spare = np.exp(-np.arange(TAIL_POINTS, dtype=last.dtype)).reshape((-1,) + (1,) * last.ndim)
-    depths = -log_of_tiny(jnp.where(is_open, tails, spare))
-    slopes, stride = _slopes_in_depth(depths, jnp.where(is_open, changes, 0))
+        last = jnp.where(is_atom, values[TAIL_POINTS], last)
+        goes_on &= ~is_atom
+    # Without a second part, tails of evenly spaced depths keep NaN out of the derivative.
+    stand_in = np.exp(-in_front_of(last, np.arange(TAIL_POINTS)))
+    depths = -log_of_tiny(jnp.where(goes_on, tails, stand_in))
+    slopes, stride = _slopes_in_depth(depths, jnp.where(goes_on, changes, 0))
     rest = Integral.of_tail(slopes, tails[1:], scale, stride)
 
-    floors = np.array([0, sf_floor], last.dtype).reshape((2,) + (1,) * scale.ndim)
-    doubt = rest.error + jnp.where(is_open, 4 * floors / tails[3] * rest.scale, 0)
-    # Where fn is huge it has overflowed. Otherwise it is not defined for some of the mass.
-    doubt += jnp.where(is_cut_short & (abs(last) < HUGE), tails[3] * (scale + abs(last)), 0)
-    # A bound may stop what would diverge without it.
+    floors = in_front_of(scale, np.array([0, measure.sf_floor]))
+    error = rest.error + jnp.where(goes_on, 4 * floors / tails[3] * rest.scale, 0)
+    # Where fn is huge at the end, it has overflowed. Otherwise it is undefined for the mass beyond.
+    error += jnp.where(is_cut_short & (abs(last) < HUGE), tails[3] * (scale + abs(last)), 0)
+    # A far bound stops what would diverge without it, at a value that is not known.
     is_stopped = has_far_bound & jnp.isinf(rest.value)
-    at_last = tails[3] * jnp.where((tails[3] == 0) & ~jnp.isfinite(last), 0, last)
-    parts = (
-        at_last + jnp.where(is_stopped, 0, rest.value),
-        jnp.where(is_stopped, jnp.inf, doubt),
-        abs(at_last) + rest.scale,
-    )
-    return Integral(*(part[0] + part[1] for part in parts))
+    at_end = weighted(tails[3], last)
+    value = at_end + jnp.where(is_stopped, 0, rest.value)
+    of_sides = value, jnp.where(is_stopped, jnp.inf, error), abs(at_end) + rest.scale
+    return Integral(*(part[0] + part[1] for part in of_sides))
 
 
 def _slopes_in_depth(depths: Array, changes: Array) -> tuple[Array, Array]:
-    """The slope of fn at the outer three rungs, per last step, and that step over the one before.
+    """dfn / ds at the outer three tail points, and the last step in s over the one before it.
 
-    In the depth -log T the slope is taken to be an exponential. That covers a constant plus a power
-    of T, and a logarithm.
+    `changes` are those of fn between the four `depths` s, whose last step is taken as the unit.
+    They give only the mean slope over each step. To get the slope at the end of a step, it is taken
+    to be proportional to exp(growth * s). That is exact if fn is a constant plus a power of T, or a
+    multiple of log T.
     """
     steps = jnp.diff(depths, axis=0)
     # Steps that differ by rounding alone are those of a power law.
@@ -105,8 +125,10 @@ def _slopes_in_depth(depths: Array, changes: Array) -> tuple[Array, Array]:
     lengths = jnp.where(is_even, 1, steps / steps[2])
     means = changes / lengths
     logs = log_of_tiny(jnp.where(means != 0, abs(means), 1))
+    # The first guess puts each mean in the middle of its step, which is a little wrong for uneven
+    # steps. Newton's method then makes the last two slopes differ by the factor exp(growth).
     growth = (logs[2] - logs[1]) * 2 / (lengths[1] + 1)
-    for _ in range(2):  # Newton's method, since uneven steps make that first guess a little wrong
+    for _ in range(2):
         growth = lax.stop_gradient(growth)
         factors = _end_over_mean(growth * lengths)
         miss = logs[2] - logs[1] + jnp.log(factors[2] / factors[1]) - growth
@@ -117,7 +139,7 @@ def _slopes_in_depth(depths: Array, changes: Array) -> tuple[Array, Array]:
 
 
 def _end_over_mean(rise: Array) -> Array:
-    """For an exponential that grows by exp(rise) over a step."""
+    """r / (1 - exp(-r)): the last value over the mean, of an exponential that grows by exp(r)."""
     is_flat = abs(rise) < 1e-3
     safe = jnp.where(is_flat, 1, jnp.maximum(rise, -20))
     return jnp.where(is_flat, 1 + 0.5 * rise, safe / -jnp.expm1(-safe))

@@ -29,7 +29,7 @@ from jaxsample._jax.arguments import default_float, default_int
 from jaxsample._jax.failure import Report, all_of, is_traced
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.stepwise import elementwise, step, when
-from jaxsample._jax.types import Flags
+from jaxsample._jax.types import Flags, HostOrDevice
 from jaxsample._numerics.floats import floor_to, spacing
 from jaxsample._numerics.lookups import first_true, running_totals
 from jaxsample._numerics.peak_search import PeakSearch, finite_or_nothing, knots_of, search_peaks
@@ -44,6 +44,11 @@ _BIN_SLACK = 10
 # These pick out the last four of `_Layout.counts`.
 _HALFWAY = slice(-4, -2)
 _ENDS = slice(-2, None)
+
+_NEITHER_TAIL: HostOrDevice = np.zeros(2, bool)
+
+# The lower and upper bound as they were given: each is an integer or a float, and may be infinite.
+Bounds = tuple[HostOrDevice, HostOrDevice]
 
 
 class _Values(NamedTuple):
@@ -112,10 +117,10 @@ class CountTable(NamedTuple):
 
 
 def evaluate(
-    log_pmf: Staged, low: Array, high: Array, tolerance: float, size: int, has_outer_bins: bool
+    log_pmf: Staged, bounds: Bounds, tolerance: float, size: int, has_outer_bins: bool
 ) -> Evaluation:
     """Call the function wherever a table needs it. Without outer bins, the window is the range."""
-    ends, knots = _range(*frozen((low, high)))
+    ends, knots = _range(frozen(bounds))
     values_at = elementwise(_values_at, (frozen(log_pmf), ends))
     # The search climbs the least values, so that it does not take noise for a peak.
     search = search_peaks(lambda x: values_at(_nearest_counts(x)).least, knots)
@@ -123,7 +128,7 @@ def evaluate(
     layout = _lay_out(around, values_at(around).logs, ends, tolerance, has_outer_bins)
     values = values_at(layout.counts)
     vanishes, last = _vanishing(layout.counts, values.logs)
-    overflows = when(vanishes, lambda: _overflows(frozen(log_pmf), last, ends), np.zeros(2, bool))
+    overflows = when(vanishes, lambda: _overflows(frozen(log_pmf), last, ends), _NEITHER_TAIL)
     tails = _follow_tails(layout.counts, values, overflows)
     logs = tails.logs
     if is_traced(log_pmf):
@@ -132,8 +137,9 @@ def evaluate(
 
 
 @step()
-def _range(low: Array, high: Array) -> tuple[Array, Array]:
+def _range(bounds: Bounds) -> tuple[Array, Array]:
     """The first and last count, and knots just outside them, since the search skips its knots."""
+    low, high = map(jnp.asarray, bounds)
     ends = jnp.stack([-floor_to(-low, default_int())[0], floor_to(high, default_int())[0]])
     first, last = ends.astype(default_float())
     margin = jnp.maximum(0.5, spacing(jnp.stack([first, last])))
@@ -213,7 +219,7 @@ def _overflows(log_pmf: Staged, before: Array, after: Array) -> Array:
 
 
 @step()
-def _follow_tails(counts: Array, values: _Values, overflows: Array) -> _Tails:
+def _follow_tails(counts: Array, values: _Values, overflows: Flags) -> _Tails:
     """Cut each broken tail short, and choose the counts from which to continue each tail.
 
     `overflows` tells, for each tail, whether it is an overflow that ends its mass.
@@ -236,7 +242,7 @@ def _follow_tails(counts: Array, values: _Values, overflows: Array) -> _Tails:
 
 
 def _cut_broken_tails(
-    values: _Values, peak: Array, distances: Array, overflows: Array
+    values: _Values, peak: Array, distances: Array, overflows: Flags
 ) -> tuple[Array, Array]:
     """The log masses with -inf where they cannot be used, and which of the tails are broken."""
     logs, noise, _, _ = values
@@ -258,7 +264,7 @@ def _cut_broken_tails(
 
 
 def assemble(
-    evaluation: Evaluation, low: Array, high: Array, is_valid: Flags, tolerance: float
+    evaluation: Evaluation, bounds: Bounds, is_valid: Flags, tolerance: float
 ) -> tuple[CountTable, Report]:
     """The table and its checks. The error of its CDF is the sum of three parts.
 
@@ -277,7 +283,7 @@ def assemble(
     masses = jnp.exp(tails.logs - top)
     weights = layout.binned(jnp.exp(logs - top))
     fixed = lax.stop_gradient(weights)
-    beyond = _beyond_ends(evaluation, low, high, top, fixed.sum())
+    beyond = _beyond_ends(evaluation, bounds, top, fixed.sum())
 
     in_bins = outer.error(layout.at_probes(masses), layout.at_probes(values.noise))
     misplaced = (in_bins + _missed_peaks(search, bins, fixed, top)) / fixed.sum()
@@ -294,20 +300,18 @@ def assemble(
     }
     shown = {"bad": layout.harmful, "start": window[0], "end": window[-1], "error": error}
     report = Report(checks, shown)
-    ok = all_of([is_valid, report.ok])
+    ok = jnp.asarray(all_of([is_valid, report.ok]))
     weights = jnp.where(ok, weights, bins.widths > 0)
     log_normalizer = top + jnp.log(weights.sum())
     return CountTable(bins, weights / weights.sum(), beyond, log_normalizer, error, ok), report
 
 
-def _beyond_ends(
-    evaluation: Evaluation, low: Array, high: Array, top: Array, total: Array
-) -> Beyond:
+def _beyond_ends(evaluation: Evaluation, bounds: Bounds, top: Array, total: Array) -> Beyond:
     """Continue the tails that go on past the table, whose mass is exp(top) * total."""
     _, layout, _, tails, far, _ = evaluation
     ends = layout.counts[_ENDS]
     # The dtype cuts the range short if an end is its last integer, and the bound was not just that.
-    is_converted = np.array([bound.dtype != ends.dtype for bound in (low, high)])
+    is_converted = np.array([bound.dtype != ends.dtype for bound in bounds])
     is_cut_off = (abs(ends) == np.iinfo(ends.dtype).max) & is_converted
     goes_on = (is_cut_off & (tails.logs[_ENDS] > -jnp.inf) | tails.is_broken) & (tails.distance > 0)
     far = jnp.where(tails.is_broken[:, None], far.mean(-1, where=jnp.isfinite(far)), far[..., 0])

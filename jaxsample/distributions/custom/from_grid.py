@@ -15,7 +15,7 @@ from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, Condition, enforce
 from jaxsample._jax.failure import all_of, mark_failed
 from jaxsample._jax.loops import unfused
 from jaxsample._jax.settings import promoting
-from jaxsample._jax.types import HostOrDevice, Numeric, Shape, Tails
+from jaxsample._jax.types import Flags, HostOrDevice, Numeric, Shape, Tails
 from jaxsample._numerics.elementary import (
     complementary,
     open_cube,
@@ -63,10 +63,9 @@ def from_grid(axes: Numeric, values: Numeric) -> "Curve | Grid":
     """
     axes = unwrapped("axes", axes)
     # A list may be one axis or several. Its first entry tells which.
-    is_several = isinstance(axes, tuple | list) and any(
-        isinstance(axis, tuple | list | range) or np.ndim(axis) for axis in axes[:1]
-    )
-    named = {f"axes[{k}]": axis for k, axis in enumerate(axes)} if is_several else {"axes": axes}
+    entries = axes if isinstance(axes, tuple | list) else []
+    is_several = any(isinstance(x, tuple | list | range) or np.ndim(x) for x in entries[:1])
+    named = {f"axes[{k}]": x for k, x in enumerate(entries)} if is_several else {"axes": axes}
     if len(named) > MAX_AXES:
         raise ValueError(f"from_grid takes at most {MAX_AXES} axes, got {len(named)}.")
     values = rescaled("values", values, is_log=False, axis=None)
@@ -86,9 +85,9 @@ def from_grid(axes: Numeric, values: Numeric) -> "Curve | Grid":
     if values.size > MAX_CLASSES:
         raise ValueError(f"from_grid takes at most {MAX_CLASSES} nodes, got {values.size}.")
     _check(dict(zip(named, map(on_host, nodes), strict=True)), on_host(values))
-    nodes, values = _rising(*on_device((nodes, values)))
+    rising, values = _rising(*on_device((nodes, values)))
     kind = Curve if len(nodes) == 1 else Grid
-    return kind._from_fields({"axes": tuple(nodes), "values": values})
+    return kind._from_fields({"axes": tuple(rising), "values": values})
 
 
 @promoting
@@ -141,7 +140,7 @@ class _OnGrid(Builtin):
     def _traits(self) -> Traits:
         return Traits(self.values.dtype, is_closed_form=False, may_have_gaps=True)
 
-    def _valid(self) -> Array:
+    def _valid(self) -> Flags:
         values = lax.collapse(self.values, len(self.batch_shape))
         flags = [POSITIVE.contains(jnp.diff(axis)).all(-1) for axis in self.axes]
         return all_of([*flags, NON_NEGATIVE.contains(values).all(-1), values.max(-1) > 0])
@@ -152,7 +151,7 @@ class _OnGrid(Builtin):
     def _from_tents(self, key: Array, shape: Shape) -> list[Array]:
         """Draws with no derivative: first a node, and then each coordinate from its tent."""
         table = lax.stop_gradient(self)._table()
-        masses = jnp.where(self._valid()[..., None], table.node_masses(), 1)
+        masses = jnp.where(jnp.asarray(self._valid())[..., None], table.node_masses(), 1)
         node = draw_weighted(child_key(key, 0), Masses.of(masses, is_log=False), shape)
         u = unfused(lambda: independent_uniforms(key, shape, len(self.axes), self.values.dtype))
         return unfused(lambda: table.in_tents(node, u))

@@ -23,7 +23,7 @@ from jaxsample._samplers.masses import Masses
 from jaxsample._samplers.uniforms import Uniforms, child_key, integers_below
 from jaxsample._samplers.weighted import draw_weighted
 from jaxsample._tables.counts.bins import Beyond, Bins
-from jaxsample._tables.counts.build import Evaluation, assemble, evaluate
+from jaxsample._tables.counts.build import Bounds, Evaluation, assemble, evaluate
 from jaxsample.distributions.base import Traits
 from jaxsample.distributions.base.support import log_prob_anywhere
 from jaxsample.distributions.custom.measured import Measured
@@ -117,7 +117,7 @@ def from_pmf(
     count = math.inf if is_traced(low, high) else float(known["high"]) - float(known["low"]) + 1
     staged = stage_on_integers("log_pmf", log_pmf, example(default_int()), alongside=(low, high))
     window_size = int(min(size, count))
-    dist, report = _build(staged, low, high, is_valid, tolerance, window_size, count > size)
+    dist, report = _build(staged, (low, high), is_valid, tolerance, window_size, count > size)
     report.require("from_pmf", _FAILURES, tolerance=tolerance)
     return dist._replace(_log_pmf=staged)._warn_if_coarse("from_pmf")
 
@@ -194,25 +194,25 @@ class TabulatedMass(Measured):
 @stepwise("tolerance", "size", "has_outer_bins")
 def _build(
     log_pmf: Staged,
-    low: Array,
-    high: Array,
+    bounds: Bounds,
     is_valid: Flags,
     tolerance: float,
     size: int,
     has_outer_bins: bool,
 ) -> tuple[TabulatedMass, Report]:
     """The distribution without its function, which the caller already holds."""
-    evaluation = evaluate(log_pmf, low, high, tolerance, size, has_outer_bins)
-    return _distribution(evaluation, low, high, is_valid, tolerance)
+    evaluation = evaluate(log_pmf, bounds, tolerance, size, has_outer_bins)
+    return _distribution(evaluation, bounds, is_valid, tolerance)
 
 
 @step("tolerance")
 def _distribution(
-    evaluation: Evaluation, low: Array, high: Array, is_valid: Flags, tolerance: float
+    evaluation: Evaluation, bounds: Bounds, is_valid: Flags, tolerance: float
 ) -> tuple[TabulatedMass, Report]:
     """The last step. It wraps the table too, so that an eager call needs no further kernel."""
-    table, report = assemble(evaluation, low, high, is_valid, tolerance)
+    table, report = assemble(evaluation, bounds, is_valid, tolerance)
+    low, high = bounds
     low = low if low.dtype == table.bins.starts.dtype else jnp.ceil(low)
-    fields = {"low": low, "high": high, "error": table.error}
+    fields: dict[str, object] = {"low": low, "high": high, "error": table.error}
     fields |= {"_bins": table.bins, "_shares": table.shares, "_beyond": table.beyond}
     return TabulatedMass._built(table.ok, table.log_normalizer, **fields), report

@@ -28,7 +28,7 @@ from jaxsample._jax.conditions import enforce, in_order
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, mark_failed
 from jaxsample._jax.loops import bounded_while, unfused
 from jaxsample._jax.staging import Staged, example, stage_scalar
-from jaxsample._jax.types import Numeric, Shape
+from jaxsample._jax.types import Flags, Numeric, Shape
 from jaxsample._numerics.elementary import open_cube
 from jaxsample._samplers.alias import AliasTable
 from jaxsample._samplers.masses import Masses
@@ -77,7 +77,7 @@ def from_vector_density(
     dtype: DTypeLike | None,
 ) -> "Sliced":
     """`from_density` for bounds that are vectors. `size` is its `table_size`."""
-    low, high = as_floats(dtype and as_float_dtype(dtype), low=low, high=high).values()
+    low, high = as_floats(as_float_dtype(dtype) if dtype else None, low=low, high=high).values()
     shape = broadcast_shape(low=low.shape, high=high.shape)
     if len(shape) != 1 or shape[0] not in _TOLERANCES:
         raise ValueError(
@@ -98,13 +98,14 @@ def from_vector_density(
     low, high = on_device((low.astype(dtype), high.astype(dtype)), shape)
     point = example(working_dtype(dtype), shape)
     function = stage_scalar("log_density", log_density, point, alongside=(low, high))
-    dist, report = _build(Box(function, low, high), ordered[0].all(), layout)
+    # `np.all` defers to an array's own method, so it serves traced bounds too.
+    dist, report = _build(Box(function, low, high), np.all(ordered[0]), layout)
     report.require("from_density", _FAILURES, tolerance=tolerance)
     return dist._replace(_function=function, low=low, high=high)
 
 
 @compiled("layout")
-def _build(given: Box, is_valid: Array, layout: Layout) -> tuple["Sliced", Report]:
+def _build(given: Box, is_valid: Flags, layout: Layout) -> tuple["Sliced", Report]:
     """The distribution without its function and bounds, which the caller already holds."""
     box = given.in_working_dtype(is_valid)
     (whole, error, faults), logs = build_stack(lax.stop_gradient(box), layout)
@@ -238,7 +239,7 @@ class Sliced(Builtin):
         """The bounds, and whatever moves a switch in the function, since that may move an edge."""
         if self.batch_shape:
             # The switches of a batch cannot be evaluated, so all that the function reads counts.
-            closure = self._function.closure if has_switches(self._function) else []
+            closure = jax.tree.leaves(self._function) if has_switches(self._function) else []
             return [self.low, self.high, *closure]
         switches = switches_of(self._function, lax.stop_gradient(self._whole.loc))
         return [self.low, self.high, switches.levels, *switches.hidden]

@@ -1,11 +1,12 @@
-"""Arguments shared by everything that takes a function on an interval."""
+"""The arguments shared by everything that takes a function of one number on an interval."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxsample._jax.arguments import (
     as_array,
@@ -20,7 +21,7 @@ from jaxsample._jax.conditions import Condition, enforce, in_order
 from jaxsample._jax.failure import all_of, is_traced
 from jaxsample._jax.staging import Staged, example, point_dtype, stage_scalar
 from jaxsample._jax.stepwise import step
-from jaxsample._jax.types import Numeric
+from jaxsample._jax.types import Flags, HostOrDevice, Numeric, PyTree, Real
 from jaxsample._numerics.peak_search import knots_of
 
 
@@ -28,31 +29,34 @@ class OnInterval(NamedTuple):
     """A staged function of one real number, with its checked range."""
 
     function: Staged
-    low: Any
-    high: Any
-    breakpoints: Any
-    is_valid: Any
+    low: Array
+    high: Array
+    breakpoints: HostOrDevice
+    is_valid: Flags  # Only a traced range can be invalid, since a known one raises an error.
 
     @classmethod
     def of(
         cls,
         owner: str,
         name: str,
-        function: Callable[..., Any],
+        function: Callable[[Array], ArrayLike],
         low: Numeric,
         high: Numeric,
         breakpoints: Numeric = (),
-        dtype: Any = None,
-        alongside: Any = (),
+        dtype: DTypeLike | None = None,
+        alongside: PyTree = (),
     ) -> "OnInterval":
+        """Check the range and stage the function.
+
+        Messages call the public function `owner`, and its argument `name`. `alongside` holds the
+        caller's other arguments, which are passed on to `stage_scalar`.
+        """
         given = {"low": low, "high": high, "breakpoints": breakpoints}
         if dtype is None:
             arrays = as_floats(point_dtype(name, function), **given)
         else:
-            arrays = {
-                key: array.astype(as_float_dtype(dtype))
-                for key, array in as_floats(as_float_dtype(dtype), **given).items()
-            }
+            dtype = as_float_dtype(dtype)
+            arrays = {key: array.astype(dtype) for key, array in as_floats(dtype, **given).items()}
         low, high, breakpoints = arrays.values()
         if low.ndim or high.ndim or breakpoints.ndim > 1:
             raise ValueError(
@@ -63,37 +67,33 @@ class OnInterval(NamedTuple):
             ends = [on_host(as_array(name, given[name])) for name in ("low", "high")]
             check_apart(owner, "the range", np.array(ends), low.dtype)
         points = on_host(breakpoints)
-        conditions = [
-            in_order("below", low=on_host(low), high=on_host(high)),
-            Condition((points == points).all(), "breakpoints must not be NaN.", {}),
-        ]
-        is_valid = all_of(enforce(owner, conditions))
-        staged = stage_scalar(
-            name, function, example(working_dtype(low.dtype)), alongside=(arrays, alongside)
-        )
+        is_ordered = in_order("below", low=on_host(low), high=on_host(high))
+        has_no_nan = Condition((points == points).all(), "breakpoints must not be NaN.", {})
+        is_valid = all_of(enforce(owner, [is_ordered, has_no_nan]))
+        point = example(working_dtype(low.dtype))
+        staged = stage_scalar(name, function, point, alongside=(arrays, alongside))
         low, high = on_device((low, high))
         return cls(staged, low, high, breakpoints.reshape(-1), is_valid)
 
     def widened(self) -> "OnInterval":
-        """With bounds in the working dtype, and harmless ones in place of invalid ones."""
+        """The same in the working dtype, with the range [0, 1] in place of an invalid one."""
         dtype = working_dtype(self.low.dtype)
-        low, high, breakpoints = (
-            jnp.where(self.is_valid, part.astype(dtype), harmless)
-            for part, harmless in ((self.low, 0), (self.high, 1), (self.breakpoints, 0))
-        )
+        low = jnp.where(self.is_valid, self.low.astype(dtype), 0)
+        high = jnp.where(self.is_valid, self.high.astype(dtype), 1)
+        breakpoints = jnp.where(self.is_valid, self.breakpoints.astype(dtype), 0)
         return self._replace(low=low, high=high, breakpoints=breakpoints)
 
-    def knots(self, unit: Any) -> Array:
-        """The knots of the search, measured in `unit`."""
+    def knots(self, unit: Real) -> Array:
+        """The bounds, the breakpoints and zero, in order and divided by `unit`."""
         wide = self.widened()
-        return knots_of(wide.low / unit, wide.high / unit, wide.breakpoints / unit)
+        return knots_of(wide.low / unit, wide.high / unit, jnp.asarray(wide.breakpoints) / unit)
 
     def without_function(self) -> "OnInterval":
         """The range alone, so that a step need not be compiled for each function."""
         return self._replace(function=None)  # type: ignore[arg-type]
 
     def wide_bounds(self) -> tuple[Array, Array]:
-        """The bounds of `widened`."""
+        """The bounds of `widened`, from one compiled step."""
         return _wide_bounds(self.without_function())
 
 

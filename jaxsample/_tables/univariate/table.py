@@ -1,11 +1,13 @@
 """A density as arrays alone: cells, their polynomials, and the mass on either side of each.
 
 The CDF is the mass before a cell plus a Gauss rule over part of it. The quantile inverts that rule
-from an exponential guess, by Halley's method. Both are measured from the nearer tail.
+from an exponential guess, by Halley's method. Both are measured from the nearer tail, so both tails
+keep their relative accuracy. `_quadrature/cells.py` defines a cell's coordinate t, and does the
+work within one cell.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from jax import Array, lax
 
 from jaxsample._autodiff.implicit import implicit
 from jaxsample._jax.loops import stored
+from jaxsample._jax.types import Tails
 from jaxsample._loader import storable
 from jaxsample._numerics.elementary import clip
 from jaxsample._numerics.lookups import count_leading, lookup, lookup_rows
@@ -24,18 +27,17 @@ class Cells(NamedTuple):
     """Some cells of a table."""
 
     frame: Frame
-    profile: Profile  # of unit mass
+    profile: Profile  # It has unit mass.
     log_mass: Array
-    below: Array  # the mass of the cells before
-    above: Array
+    below: Array  # The mass of all the cells before.
+    above: Array  # The mass of all the cells after.
 
     @classmethod
     def from_rows(cls, rows: Sequence[Array]) -> "Cells":
+        # The form is 0 for a curved cell, 1 for a steep one, and 2 for a power-law cell.
         below, above, log_mass, base, reach, stretch, anchor, form, *coefficients = rows
-        frame = Frame(base, reach, stretch, anchor, form == 2)
-        return cls(
-            frame, Profile(coefficients, stretch, form == 2, form > 0), log_mass, below, above
-        )
+        profile = Profile(coefficients, stretch, form == 2, form > 0)
+        return cls(Frame(base, reach, stretch, anchor, form == 2), profile, log_mass, below, above)
 
 
 @storable
@@ -48,7 +50,7 @@ class DensityTable(NamedTuple):
 
     edges: Array
     rows: Array
-    lost: Array | None = None  # about how much of the first two moments lies beyond the cells
+    lost: Array | None = None  # About how much of the first two moments lies beyond the cells.
 
     @classmethod
     def of(cls, edges: Array, cells: Cells, coefficients: Array) -> "DensityTable":
@@ -60,133 +62,147 @@ class DensityTable(NamedTuple):
 
     @property
     def cells(self) -> Cells:
-        """All of them."""
+        """All the cells."""
         return Cells.from_rows(jnp.unstack(self.rows, axis=-2))
 
     def cell(self, index: Array) -> Cells:
         return Cells.from_rows(lookup_rows(self.rows, index))
 
-    def _index(self, x: Array) -> Array:
-        """The cell that holds x. On an edge, the one to the right unless that is empty."""
-        fixed, last = lax.stop_gradient(self), self.edges.shape[-1] - 2
+    def _locate(self, x: Array) -> tuple[Cells, Array, Array]:
+        """The cell that holds x, the coordinate t of x in it, and whether x is on its pole.
+
+        On an edge the cell is the one to the right, unless that is empty. In an empty cell and on a
+        pole, t is set to zero, so that no NaN reaches the gradient.
+        """
+        fixed = lax.stop_gradient(self)
+        last = self.edges.shape[-1] - 2
         index = count_leading(lambda i: lookup(fixed.edges, i + 1) < x, last, x)
         following = jnp.minimum(index + 1, last)
-        is_next = (x == lookup(fixed.edges, index + 1)) & (
-            fixed.cell(following).log_mass > -jnp.inf
-        )
-        return jnp.where(is_next, following, index)
+        is_on_edge = x == lookup(fixed.edges, index + 1)
+        is_next = is_on_edge & (fixed.cell(following).log_mass > -jnp.inf)
+        cell = self.cell(jnp.where(is_next, following, index))
+        on_pole = cell.frame.is_power_law & (x == cell.frame.anchor)
+        x = jnp.where((cell.log_mass == -jnp.inf) | on_pole, cell.frame.base, x)
+        return cell, cell.frame.coordinate(x), on_pole
 
     def _index_of_tail(self, tail: Array) -> Array:
-        """The cell that holds a quantile, from its cdf or minus its sf; never an empty one."""
+        """The cell that holds a quantile, from its cdf or minus its sf; never an empty one.
+
+        This is the search of `locate_tails`. That one takes the totals at all n + 1 edges, while a
+        table has them for its n cells, and `inverse` has already folded both tails into one number.
+        """
         below, above = lax.stop_gradient((self.rows[..., 0, 1:], self.rows[..., 1, :-1]))
-        both, last = jnp.concatenate([below, -above], -1), below.shape[-1]
-        return count_leading(
-            lambda i: lookup(both, jnp.where(tail > 0, i, i + last)) < tail, last, tail
-        )
+        both = jnp.concatenate([below, -above], -1)
+        n = below.shape[-1]
+        return count_leading(lambda i: lookup(both, jnp.where(tail > 0, i, i + n)) < tail, n, tail)
 
     def log_prob(self, x: Array) -> Array:
-        frame, profile, log_mass, *_ = self.cell(self._index(x))
-        is_empty, on_pole = log_mass == -jnp.inf, frame.is_power_law & (x == frame.anchor)
-        t = frame.coordinate(jnp.where(is_empty | on_pole, frame.base, x))
+        (frame, profile, log_mass, *_), t, on_pole = self._locate(x)
+        is_empty = log_mass == -jnp.inf
         log_prob = profile.log_density(t) + (jnp.where(is_empty, 0, log_mass) - frame.log_width())
+        # On a pole t is infinite, so the log density is too, unless its line is level.
         slope = profile.coefficients[1]
-        limit = jnp.where(
-            abs(slope) < LEAST_POWER, log_prob, jnp.where(slope > 0, jnp.inf, -jnp.inf)
-        )
+        infinity = jnp.where(slope > 0, jnp.inf, -jnp.inf)
+        limit = jnp.where(abs(slope) < LEAST_POWER, log_prob, infinity)
         return jnp.where(is_empty, -jnp.inf, jnp.where(on_pole, limit, log_prob))
 
-    def tails(self, x: Array) -> tuple[Array, Array]:
-        frame, profile, log_mass, below, above = self.cell(self._index(x))
-        on_pole = frame.is_power_law & (x == frame.anchor)
-        t = frame.coordinate(jnp.where((log_mass == -jnp.inf) | on_pole, frame.base, x))
+    def tails(self, x: Array) -> Tails:
+        (frame, profile, log_mass, below, above), t, on_pole = self._locate(x)
+        # In a power-law cell, t = 1e6 stands for infinity: no mass that a float can hold is beyond.
         t = jnp.where(on_pole, 1e6, clip(t, 0, jnp.where(frame.is_power_law, 1e6, 1)))
-        mass, is_rising = jnp.exp(log_mass), frame.is_rising()
-        cdf = below + mass * profile.share(t, is_rising)
-        sf = above + mass * profile.share(t, ~is_rising)
+        mass = jnp.exp(log_mass)
+        cdf = below + mass * profile.share(t, frame.is_rising())
+        sf = above + mass * profile.share(t, ~frame.is_rising())
         return jnp.where(cdf <= sf, cdf, 1 - sf), jnp.where(cdf <= sf, 1 - cdf, sf)
 
     def inverse(self, u: Array, v: Array) -> tuple[Array, Array]:
-        """The point with these tails, and the log density there."""
-        tail = jnp.where(u <= v, jnp.maximum(u, jnp.finfo(u.dtype).tiny), -v)
+        """The point with cdf u and sf v, and the log density there."""
+        tiny = jnp.finfo(u.dtype).tiny
+        tail = jnp.where(u <= v, jnp.maximum(u, tiny), -v)
         index = self._index_of_tail(lax.stop_gradient(tail))
         frame, profile, log_mass, below, above = self.cell(index)
+        # The part of the tail inside the cell becomes a share of the cell's mass. It is a product
+        # and no quotient, whose derivative would square 1 / mass and could overflow.
         rest = jnp.where(tail > 0, tail - below, -tail - above)
-        # Kept as a product of two finite factors, since the square of 1 / mass can overflow.
-        share = rest * jnp.exp(-jnp.maximum(log_mass, np.log(jnp.finfo(u.dtype).tiny)))
+        share = rest * jnp.exp(-jnp.maximum(log_mass, np.log(tiny)))
         is_before = (tail > 0) == frame.is_rising()
         t = lax.stop_gradient(profile).solve(stored(lax.stop_gradient(share)), is_before)
-        t = implicit(
-            _share_miss, t, (profile, share, is_before), lambda t, cell: cell[0].share_slope(t)
-        )
+        t = implicit(_share_miss, t, (profile, share, is_before), lambda t, p: p[0].share_slope(t))
+        # Rounding must not carry x out of its cell. The clip changes its value, not its derivative.
         x = frame.position(t)
-        fixed, left, right = lax.stop_gradient(
-            (x, lookup(self.edges, index), lookup(self.edges, index + 1))
-        )
-        x = jnp.clip(fixed, left, right) + jnp.where(jnp.isinf(fixed), 0, x - fixed)
+        fixed, edges = lax.stop_gradient((x, self.edges))
+        clipped = jnp.clip(fixed, lookup(edges, index), lookup(edges, index + 1))
+        x = clipped + jnp.where(jnp.isinf(fixed), 0, x - fixed)
         return x, profile.log_density(t) + (log_mass - frame.log_width())
 
     def entropy(self) -> Array:
         frame, profile, log_mass, *_ = self.cells
         t, shares = _gauss_shares(profile)
         ordinary = (shares * profile.log_density(t)).sum(0)
-        # A cap's log density is a straight line, and its t is exponential.
-        in_cap = profile.log_density(
-            1 / jnp.where(frame.is_power_law, jnp.maximum(-profile.rise(), LEAST_POWER), 1)
-        )
-        mean_logs = jnp.where(frame.is_power_law, in_cap, ordinary) - frame.log_width()
-        return -jnp.sum(
-            jnp.exp(log_mass) * jnp.where(log_mass > -jnp.inf, mean_logs + log_mass, 0), -1
-        )
+        # In a power-law cell t is exponential, and the log density is a straight line in it. So the
+        # mean of the log density is its value at the mean of t.
+        mean_t = 1 / jnp.where(frame.is_power_law, jnp.maximum(-profile.rise(), LEAST_POWER), 1)
+        means = jnp.where(frame.is_power_law, profile.log_density(mean_t), ordinary)
+        means = jnp.where(log_mass > -jnp.inf, means - frame.log_width() + log_mass, 0)
+        return -jnp.sum(jnp.exp(log_mass) * means, -1)
 
     def moment(self, centre: Array, power: int) -> tuple[Array, Array]:
-        """E[(X - centre)^power] for a power of 1 or 2, and the share of it that is in doubt."""
+        """E[(X - centre)^power] for a power of 1 or 2, and its relative error from far tails."""
         frame, profile, log_mass, *_ = self.cells
-        offsets = frame._replace(
-            base=frame.base - centre[..., None], anchor=frame.anchor - centre[..., None]
-        )
-        # The distance's power, or the mass, can leave the float range where their product fits.
-        root, (t, shares) = jnp.exp(log_mass / power), _gauss_shares(profile)
-        ordinary = (shares * (root[None] * offsets.position(t)) ** power).sum(0)
+        base, anchor = (place - centre[..., None] for place in (frame.base, frame.anchor))
+        frame = frame._replace(base=base, anchor=anchor)
+        # A distance's power, or a mass, can leave the range of the floats where their product fits.
+        # So each distance is multiplied by that root of the mass first.
+        root = jnp.exp(log_mass / power)
+        t, shares = _gauss_shares(profile)
+        ordinary = (shares * (root[None] * frame.position(t)) ** power).sum(0)
 
-        rest = lax.stop_gradient(self)._rest(power)
-        diverges = rest.log_size == jnp.inf
-        converges = (
-            frame.is_power_law & (log_mass > -jnp.inf) & ~diverges & (rest.relative_error < jnp.inf)
-        )
-        decay = jnp.where(converges, -profile.rise(), 3 * POWER_LAW_STRETCH)
-        stretch = jnp.where(frame.is_power_law, frame.stretch, 0)
-        start, reach = root * offsets.anchor, root * frame.reach
-        cap = start + reach * decay / (decay - stretch)
-        if power == 2:
-            cap = cap**2 + reach**2 * (
-                decay / (decay - 2 * stretch) - (decay / (decay - stretch)) ** 2
-            )
-        parts = jnp.where(frame.is_power_law, cap, ordinary)
+        log_rest, rest_error = lax.stop_gradient(self)._rest(power)
+        diverges = log_rest == jnp.inf
+        converges = frame.is_power_law & (log_mass > -jnp.inf) & ~diverges & (rest_error < jnp.inf)
+        # Other cells get a rate at which the closed form is finite, so that no gradient is NaN.
+        rate = jnp.where(converges, -profile.rise(), 3 * POWER_LAW_STRETCH)
+        parts = jnp.where(frame.is_power_law, _power_law_moment(frame, rate, root, power), ordinary)
         parts = jnp.where(diverges, jnp.sign(frame.reach) ** power * jnp.inf, parts)
-        doubt = jnp.exp(
-            jnp.where(diverges, -jnp.inf, rest.log_size) + jnp.log(rest.relative_error)
-        ).sum(-1)
-        doubt += 0 if self.lost is None else self.lost[..., power - 1]
+
+        error = jnp.exp(jnp.where(diverges, -jnp.inf, log_rest) + jnp.log(rest_error)).sum(-1)
+        error += 0 if self.lost is None else self.lost[..., power - 1]
         size = lax.stop_gradient(abs(parts).sum(-1))
-        return parts.sum(-1), jnp.where((size < jnp.inf) & (doubt > 0), doubt / size, 0)
+        return parts.sum(-1), jnp.where((size < jnp.inf) & (error > 0), error / size, 0)
 
     def _rest(self, power: int) -> Rest:
-        """What each cap that reaches infinity adds to a moment. Other cells add nothing.
+        """What each cell that reaches infinity adds to a moment, and how uncertain that is.
 
-        A cap is a straight line, so one point in front of it shows whether the tail still bends.
+        The moment's integrand is extrapolated from t = -1, 0 and 1. The cell's own model is a line,
+        so it is the point at t = -1, in an earlier cell, that shows whether the tail still bends.
         """
         frame, profile, log_mass, *_ = self.cells
         is_tail = frame.is_power_law & (frame.stretch > 0) & (log_mass > -jnp.inf)
         t = jnp.zeros_like(log_mass)
         before = jnp.moveaxis(self.log_prob(jnp.moveaxis(frame.position(t - 1), -1, 0)), 0, -1)
         start, end = (profile.log_density(t + step) + log_mass for step in (0, 1))
-        growth = (power + 1) * POWER_LAW_STRETCH
         # A gap in the density counts as a sharp bend.
         before = jnp.maximum(before + frame.log_width(), start - 100)
+        # From one point to the next, the log of distance^power dx / dt grows by this much.
+        growth = (power + 1) * POWER_LAW_STRETCH
         logs = jnp.stack([before - growth, start, end + growth])
         logs += power * jnp.log(abs(frame.reach))[None]
-        log_size, doubt = extrapolate(jnp.where(is_tail[None], logs, 0))
-        return Rest(jnp.where(is_tail, log_size, -jnp.inf), doubt)
+        log_size, error = extrapolate(jnp.where(is_tail[None], logs, 0))
+        return Rest(jnp.where(is_tail, log_size, -jnp.inf), error)
+
+
+def _power_law_moment(frame: Frame, rate: Array, scale: Array, power: int) -> Array:
+    """E[(scale X)^power] within power-law cells, where t is exponential with this `rate`.
+
+    There X = anchor + reach exp(stretch t), and E[exp(k stretch t)] = rate / (rate - k stretch).
+    """
+    stretch = jnp.where(frame.is_power_law, frame.stretch, 0)
+    anchor = scale * frame.anchor
+    reach = scale * frame.reach
+    mean = anchor + reach * rate / (rate - stretch)
+    if power == 1:
+        return mean
+    return mean**2 + reach**2 * (rate / (rate - 2 * stretch) - (rate / (rate - stretch)) ** 2)
 
 
 def _gauss_shares(profile: Profile) -> tuple[Array, Array]:
@@ -197,6 +213,7 @@ def _gauss_shares(profile: Profile) -> tuple[Array, Array]:
     return t, shares / shares.sum(0)
 
 
-def _share_miss(t: Array, cell: Any) -> Array:
+def _share_miss(t: Array, cell: tuple[Profile, Array, Array]) -> Array:
+    """What `inverse` brings to zero, with the sign that makes it rise with t."""
     profile, share, is_before = cell
     return jnp.where(is_before, 1, -1) * (profile.share(t, is_before) - share)

@@ -1,14 +1,19 @@
-"""Any distribution function, inverted numerically."""
+"""A distribution from any CDF, inverted numerically.
+
+Nothing is fitted: every method calls the user's function. The set-up finds the stretch on which
+that function can be trusted, checks that it is a CDF there, and stores a grid of quantiles. Each
+later quantile starts from its bracket in that grid.
+"""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxsample._autodiff.rounding import with_rounding
 from jaxsample._autodiff.switches import overflows_between
@@ -26,7 +31,8 @@ from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample.distributions.base import Traits
 from jaxsample.distributions.custom.measured import Measured
 
-_GRID = 256  # brackets for the search, at levels that reach 3e-7 from either end
+_GRID = 256  # The grid of quantiles has this many brackets.
+_SLACK = 4  # A value may be off by this many times the tolerance before a check fails.
 
 _FAILURES = {
     "no_nan": "cdf is NaN at x={nan_at:.7g}. Restrict the range with low and high.",
@@ -51,7 +57,7 @@ def from_cdf(
     *,
     breakpoints: Numeric = (),
     tolerance: float | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> "Inverted":
     """The distribution with the given `cdf` on [low, high]: X = inf{x : cdf(x) >= U}.
 
@@ -94,26 +100,20 @@ class Inverted(Measured):
 
     _cdf: Staged
     _tolerance: Array
-    _grid: Array  # from the first point at which the function is sound to the last
-    _levels: Array
+    _grid: Array  # Quantiles, from the first point at which the function is sound to the last.
+    _levels: Array  # The function's values on the grid, made monotone.
 
     def _traits(self) -> Traits:
         floor = float(jnp.finfo(working_dtype(self.low.dtype)).epsneg)
-        return Traits(
-            self.low.dtype,
-            has_atoms=True,
-            sf_floor=floor,
-            is_tabulated=True,
-            is_closed_form=False,
-            may_have_gaps=True,
-        )
+        return super()._traits()._replace(has_atoms=True, sf_floor=floor)
 
     def _inner_point(self) -> Array:
         return self._grid[..., _GRID // 2]
 
     def _function(self, x: Array) -> Array:
+        """The user's function, held constant outside the stretch on which it is sound."""
         ends = (jnp.broadcast_to(self._grid[..., i], x.shape) for i in (0, -1))
-        return self._cdf.over(clip(x, *ends)).astype(x.dtype)
+        return _values(self._cdf, clip(x, *ends))
 
     def _log_prob(self, x: Array) -> Array:
         density = jax.jvp(self._function, (x,), (jnp.ones_like(x),))[1]
@@ -124,79 +124,117 @@ class Inverted(Measured):
         return cdf, 1 - cdf
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        # Ask for no more than the function ever gives.
+        # Ask for no more than the function ever gives, nor for an sf that 1 - cdf cannot resolve.
         least = jnp.maximum(1 - self._levels[..., -1], self._traits().sf_floor)
-        u, v = jnp.where(v < least, 1 - least, u), jnp.where(v < least, least, v)
-        index = count_leading(
-            lambda i: lookup(self._levels, i + 1) < lax.stop_gradient(u), _GRID - 1, u
-        )
-        left, right, below, above = (
-            lookup(table, index + i) for table in (self._grid, self._levels) for i in (0, 1)
-        )
+        u = jnp.where(v < least, 1 - least, u)
+        v = jnp.where(v < least, least, v)
+        level = lax.stop_gradient(u)
+        index = count_leading(lambda i: lookup(self._levels, i + 1) < level, _GRID - 1, u)
+        left, right = (lookup(self._grid, index + i) for i in (0, 1))
+        below, above = (lookup(self._levels, index + i) for i in (0, 1))
         guess = left + (right - left) * (u - below) / (above - below)
         x = self._solve_tails(u, v, lookup(self._grid, jnp.maximum(index - 1, 0)), right, guess)
+        # A draw on the point mass at `low` takes the derivative of `low`.
         return jnp.where(x == self.low, self.low, x)
 
     def _landmarks(self) -> list[Array]:
         return [jnp.moveaxis(self._grid[..., 8:-8], -1, 0)]
 
 
+def _values(cdf: Staged, x: Array) -> Array:
+    return cdf.over(x).astype(x.dtype)
+
+
 @compiled("tolerance")
 def _build(given: OnInterval, tolerance: float) -> tuple[Inverted, Report]:
-    problem = lax.stop_gradient(given.widened())
-    low, high, dtype = problem.low, problem.high, problem.low.dtype
+    """The distribution, and the report for `_FAILURES`."""
+    cdf, low, high, breakpoints, is_valid = lax.stop_gradient(given.widened())
+    knots = knots_of(low, high, jnp.asarray(breakpoints))
+    probes, ends = _probes(cdf, knots, jnp.stack([low, high]), tolerance)
+    first, last = _sound_stretch(cdf, probes, ends, tolerance)
 
-    def cdf(x: Array) -> Array:
-        return problem.function.over(x).astype(dtype)
+    # The grid's levels crowd towards 0 and 1, and come within 3e-7 of each.
+    targets = jax.nn.sigmoid(jnp.sinh(jnp.linspace(-3.4, 3.4, _GRID - 1, dtype=low.dtype)))
+    bracket = jnp.full_like(targets, first), jnp.full_like(targets, last)
+    quantiles = find_root(lambda x: _values(cdf, x) - targets, *bracket)
+    grid = lax.cummax(jnp.concatenate([first[None], quantiles, last[None]]))
+    levels, slopes = jax.jvp(partial(_values, cdf), (grid,), (jnp.ones_like(grid),))
+    # Rounding x makes each quantile overshoot its target. What it overshoots on a jump is no error.
+    overshoot = jnp.fmin(levels[1:-1] - targets, 2 * slopes[1:-1] * spacing(quantiles))
 
-    rungs = geometric_grid(knots_of(low, high, problem.breakpoints))
-    # Look beyond the usual probes only if the function has not arrived by then.
-    ends, limit = rungs[np.array([0, -1])], 0.03 * jnp.finfo(dtype).max
-    is_short = abs(cdf(ends) - np.array([0, 1], dtype)) > 4 * tolerance
-    ends = jnp.where(is_short, np.array([-limit, limit], dtype), ends)
-    ends = jnp.where(jnp.isinf(jnp.stack([low, high])), ends, jnp.stack([low, high]))
-    rungs = jnp.concatenate([ends[:1], rungs, ends[1:]])
-    # A sound formula may still overflow far out, or give 0 / 0 on a bound.
-    values = cdf(rungs)
-    # An overflow may also give a finite value, so look no further than one that ends an arrival.
-    is_upper, miss = rungs > 0, abs(values - (rungs > 0).astype(dtype))
-    leaves = ~(jnp.where(is_upper, jnp.roll(miss, -1), jnp.roll(miss, 1)) <= 4 * tolerance)
-    furthest = jnp.where(is_upper, ends[1], ends[0])
-    is_last = jax.vmap(partial(overflows_between, problem.function))(rungs, furthest)
-    is_last &= leaves & (miss <= 2 * tolerance)
-    reach = [jnp.where(is_last & side, abs(rungs), jnp.inf).min() for side in (is_upper, ~is_upper)]
-    is_sound = jnp.isfinite(values) & (abs(rungs) <= jnp.where(is_upper, reach[0], reach[1]))
-    first, last = (
-        jnp.where(is_sound, rungs, jnp.inf).min(),
-        jnp.where(is_sound, rungs, -jnp.inf).max(),
+    # The function is checked at the probes, on the grid, and evenly over the bulk of the mass.
+    even = jnp.linspace(quantiles[_GRID // 16], quantiles[-1 - _GRID // 16], 8 * _GRID)
+    x = jnp.sort(jnp.concatenate([jnp.clip(probes, first, last), grid, even]))
+    may_have_atom = jnp.isfinite(low) & (first <= low + 4 * spacing(low) + 1e-20)
+    report, error = _check(cdf, x, may_have_atom, tolerance)
+    dist = Inverted._built(
+        all_of([is_valid, *report.checks.values()]),
+        jnp.zeros((), low.dtype),
+        low=given.low,
+        high=given.high,
+        error=jnp.fmin(jnp.maximum(overshoot.max(), error) + jnp.finfo(low.dtype).eps, 1),
+        _cdf=given.function,
+        _tolerance=jnp.asarray(tolerance, low.dtype),
+        _grid=grid,
+        _levels=lax.cummax(levels),
     )
-    first, last = (
-        jnp.where(is_sound.any(), first, rungs[0]),
-        jnp.where(is_sound.any(), last, rungs[-1]),
-    )
-    targets = jax.nn.sigmoid(jnp.sinh(jnp.linspace(-3.4, 3.4, _GRID - 1, dtype=dtype)))
-    inner = find_root(
-        lambda x: cdf(x) - targets, jnp.full_like(targets, first), jnp.full_like(targets, last)
-    )
-    grid = lax.cummax(jnp.concatenate([first[None], inner, last[None]]))
-    even = jnp.linspace(inner[_GRID // 16], inner[-1 - _GRID // 16], 8 * _GRID)
-    x = jnp.sort(jnp.concatenate([jnp.clip(rungs, first, last), grid, even]))
-    values, noise, drift = (part.astype(dtype) for part in with_rounding(problem.function, x))
-    levels, slopes = jax.jvp(cdf, (grid,), (jnp.ones_like(grid),))
+    return dist, report
 
-    # The greatest of many errors is about twice their standard deviation. Where a first-order
-    # estimate explodes, as beside 0 / 0, the points on either side still hem in the true CDF.
-    doubt = 2 * noise + abs(drift)
-    rows = jnp.stack([values, values - doubt, (1 - values - doubt)[::-1]])
-    highest, below, above = lax.cummax(jnp.fmax(rows, 0), 1)
-    doubt = jnp.fmin(doubt, jnp.maximum(values - below, 1 - values - above[::-1]))
-    outside, fall = abs(values - 0.5) - 0.5, highest - values
-    has_atom = jnp.isfinite(low) & (first <= low + 4 * spacing(low) + 1e-20)
+
+def _probes(cdf: Staged, knots: Array, bounds: Array, tolerance: float) -> tuple[Array, Array]:
+    """Rising points at every distance from the `knots`, and the first and last of them.
+
+    Those two are the `bounds` where these are finite. Towards infinity they lie beyond the usual
+    geometric grid only if the function has not reached 0 or 1 by its end.
+    """
+    grid = geometric_grid(knots)
+    ends = grid[np.array([0, -1])]
+    is_short = abs(_values(cdf, ends) - np.array([0, 1], grid.dtype)) > _SLACK * tolerance
+    limit = 0.03 * jnp.finfo(grid.dtype).max
+    ends = jnp.where(is_short, np.array([-limit, limit], grid.dtype), ends)
+    ends = jnp.where(jnp.isinf(bounds), ends, bounds)
+    return jnp.concatenate([ends[:1], grid, ends[1:]]), ends
+
+
+def _sound_stretch(cdf: Staged, x: Array, ends: Array, tolerance: float) -> tuple[Array, Array]:
+    """The first and last of the probes `x` at which the function can be trusted.
+
+    A sound formula may give 0 / 0 on a bound, or overflow far out. An overflow can even leave a
+    finite value: x / sqrt(1 + x^2) drops from 1 to 0. So the stretch also stops at a probe where
+    the function has reached 0 or 1, if it then leaves that limit and a step overflows further out.
+    """
+    values = _values(cdf, x)
+    is_upper = x > 0
+    miss = abs(values - is_upper.astype(x.dtype))
+    next_miss = jnp.where(is_upper, jnp.roll(miss, -1), jnp.roll(miss, 1))
+    stops = jax.vmap(partial(overflows_between, cdf))(x, jnp.where(is_upper, ends[1], ends[0]))
+    stops &= ~(next_miss <= _SLACK * tolerance) & (miss <= _SLACK / 2 * tolerance)
+    up, down = (jnp.where(stops & side, abs(x), jnp.inf).min() for side in (is_upper, ~is_upper))
+    is_sound = jnp.isfinite(values) & (abs(x) <= jnp.where(is_upper, up, down))
+    # If it is sound nowhere, the whole range is kept, and the checks say what is wrong.
+    first = jnp.where(is_sound.any(), jnp.where(is_sound, x, jnp.inf).min(), x[0])
+    last = jnp.where(is_sound.any(), jnp.where(is_sound, x, -jnp.inf).max(), x[-1])
+    return first, last
+
+
+def _check(cdf: Staged, x: Array, may_have_atom: Array, tolerance: float) -> tuple[Report, Array]:
+    """Whether the function is a CDF at the rising points `x`, and its greatest error there."""
+    values, noise, drift = (part.astype(x.dtype) for part in with_rounding(cdf, x))
+    # The greatest of many errors is about twice their standard deviation.
+    errors = 2 * noise + abs(drift)
+    # That first-order estimate explodes beside 0 / 0. But the true cdf rises and the true sf falls,
+    # so the points on either side give lower bounds on both, which limit the error.
+    rows = jnp.stack([values, values - errors, (1 - values - errors)[::-1]])
+    highest, least_cdf, least_sf = lax.cummax(jnp.fmax(rows, 0), 1)
+    errors = jnp.fmin(errors, jnp.maximum(values - least_cdf, 1 - values - least_sf[::-1]))
+    outside = abs(values - 0.5) - 0.5
+    fall = highest - values
+    slack = _SLACK * tolerance
     checks = {
         "no_nan": ~jnp.isnan(values).any(),
-        "in_range": ~(outside > 4 * tolerance).any(),
-        "rises": ~(fall > 4 * tolerance + 2 * doubt.max()).any(),
-        "complete": (values[-1] >= 1 - 4 * tolerance) & (has_atom | (values[0] <= 4 * tolerance)),
+        "in_range": ~(outside > slack).any(),
+        "rises": ~(fall > slack + 2 * errors.max()).any(),
+        "complete": (values[-1] >= 1 - slack) & (may_have_atom | (values[0] <= slack)),
     }
     shown = {
         "nan_at": x[jnp.argmax(jnp.isnan(values))],
@@ -207,19 +245,4 @@ def _build(given: OnInterval, tolerance: float) -> tuple[Inverted, Report]:
         "start": values[0],
         "end": values[-1],
     }
-    ok = all_of([problem.is_valid, *checks.values()])
-    # What a quantile overshoots on a jump is no error.
-    rounding = jnp.fmin(levels[1:-1] - targets, 2 * slopes[1:-1] * spacing(inner))
-    error = jnp.maximum(rounding.max(), jnp.maximum(fall, doubt).max())
-    dist = Inverted._built(
-        ok,
-        jnp.zeros((), dtype),
-        low=given.low,
-        high=given.high,
-        error=jnp.fmin(error + jnp.finfo(dtype).eps, 1),
-        _cdf=given.function,
-        _tolerance=jnp.asarray(tolerance, dtype),
-        _grid=grid,
-        _levels=lax.cummax(levels),
-    )
-    return dist, Report(checks, shown)
+    return Report(checks, shown), jnp.maximum(fall, errors).max()

@@ -1,13 +1,16 @@
-"""Any density, tabulated and inverted numerically."""
+"""A distribution from any density, tabulated and inverted numerically.
+
+This file checks the arguments and words the failures. `_tables/univariate/` has the algorithm.
+"""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxsample._autodiff.implicit import frozen
 from jaxsample._autodiff.rounding import cdf_error, with_rounding
@@ -19,17 +22,18 @@ from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import clip
 from jaxsample._quadrature.underflow import log_tails_past_underflow
 from jaxsample._samplers.uniforms import Uniforms
-from jaxsample._tables.univariate.audit import USELESS, Findings
+from jaxsample._tables.univariate.audit import MOST_EXCUSED_ERROR, Findings
 from jaxsample._tables.univariate.build import MAX_TABLE_SIZE, tabulate
 from jaxsample._tables.univariate.derivatives import guards
+from jaxsample._tables.univariate.fitting import Fit
 from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample._tables.univariate.table import DensityTable
-from jaxsample.distributions.base import TableGuards, Traits
+from jaxsample.distributions.base import TableGuards
 from jaxsample.distributions.base.support import clip_to_support, log_prob_anywhere
-from jaxsample.distributions.custom.from_vector_density import from_vector_density
+from jaxsample.distributions.custom.from_vector_density import Sliced, from_vector_density
 from jaxsample.distributions.custom.measured import Measured
 
-_LEAST_CELLS = 102
+_LEAST_CELLS = 102  # This is the least `table_size` that the interface accepts.
 
 DENSITY_FAILURES = {
     "no_nan": (
@@ -50,8 +54,8 @@ DENSITY_FAILURES = {
     ),
     "no_overflow": (
         "the density does not integrate, or not before its formula overflows: it still has mass "
-        "at x={cliff:.7g}, where a term becomes infinite. Restrict the range with low and high, or "
-        "write it in logs throughout, with jnp.logaddexp."
+        "at x={cutoff:.7g}, where a term becomes infinite. Restrict the range with low and high, "
+        "or write it in logs throughout, with jnp.logaddexp."
     ),
     "accurate": (
         "the u-error is {error:.3g}, which misses the tolerance of {tolerance:.3g}; the trouble is "
@@ -79,8 +83,8 @@ def from_density(
     breakpoints: Numeric = (),
     tolerance: float | None = None,
     table_size: int | None = None,
-    dtype: Any = None,
-) -> Any:
+    dtype: DTypeLike | None = None,
+) -> "Tabulated | Sliced":
     """The distribution with density proportional to exp(log_density(x)) on [low, high].
 
     The set-up finds the mass, and tabulates the density until the u-error, which is the largest
@@ -120,37 +124,33 @@ def from_density(
         if np.size(as_array("breakpoints", breakpoints)):
             raise ValueError("from_density takes breakpoints in one dimension only.")
         return from_vector_density(log_density, low, high, tolerance, table_size, dtype)
-    problem = OnInterval.of(
-        "from_density", "log_density", log_density, low, high, breakpoints, dtype
-    )
-    tolerance = as_tolerance(tolerance, default_tolerance(problem.low.dtype))
+    given = OnInterval.of("from_density", "log_density", log_density, low, high, breakpoints, dtype)
+    tolerance = as_tolerance(tolerance, default_tolerance(given.low.dtype))
     if table_size is not None:
-        table_size = as_count("table_size", table_size, _LEAST_CELLS + 2 * problem.breakpoints.size)
+        table_size = as_count("table_size", table_size, _LEAST_CELLS + 2 * given.breakpoints.size)
         if table_size > MAX_TABLE_SIZE:
             raise ValueError(f"table_size must be at most {MAX_TABLE_SIZE}, got {table_size}.")
-    elif problem.breakpoints.size > 1000:
+    elif given.breakpoints.size > 1000:
         raise ValueError(
-            f"from_density takes at most 1000 breakpoints, got {problem.breakpoints.size}. "
+            f"from_density takes at most 1000 breakpoints, got {given.breakpoints.size}. "
             "For a histogram use PiecewiseConstant."
         )
-    dist, report = build_table(problem, tolerance, table_size)
+    dist, report = build_table(given, tolerance, table_size)
     report.require("from_density", DENSITY_FAILURES, tolerance=tolerance)
     return dist._warn_if_coarse("from_density")
 
 
 class Tabulated(Measured):
-    """What `from_density` returns."""
+    """What `from_density` returns in one dimension. It keeps the table, and not the function."""
 
     _tolerance: Array
-    _table: DensityTable  # of x / unit
+    _table: DensityTable  # This is the table of x / unit.
     _unit: Array
     _gap_guard: Array  # `TableGuards` explains these two.
     _jump_guard: Array
 
-    def _traits(self) -> Traits:
-        return Traits(self.low.dtype, is_tabulated=True, is_closed_form=False, may_have_gaps=True)
-
     def _in_units(self, x: Array) -> Array:
+        """x / unit, which a small unit must not make infinite."""
         largest = float(jnp.finfo(x.dtype).max)
         return clip(x / self._unit, -largest, largest)
 
@@ -166,30 +166,31 @@ class Tabulated(Measured):
         return self._table.tails(self._in_units(x))
 
     def _log_tails(self, x: Array) -> Tails:
+        log_prob = partial(log_prob_anywhere, self)
         landmarks = self.low, self._inner_point(), self.high
-        return log_tails_past_underflow(
-            partial(log_prob_anywhere, self), x, self._tails(x), landmarks
-        )
+        return log_tails_past_underflow(log_prob, x, self._tails(x), landmarks)
 
     def _inverse(self, u: Array, v: Array) -> Array:
         return self._unit * self._table.inverse(u, v)[0]
 
     def _mean_in_units(self) -> tuple[Array, Array]:
+        """The mean of x / unit and its relative error, measured from a point inside the mass."""
         centre = lax.stop_gradient(self._inner_point() / self._unit)
-        offset, doubt = self._table.moment(centre, 1)
-        return centre + offset, doubt
+        offset, error = self._table.moment(centre, 1)
+        return centre + offset, error
 
     def _mean(self) -> Array:
-        mean, doubt = self._mean_in_units()
-        return self._settled(self._unit * mean, doubt, _UNSETTLED)
+        mean, error = self._mean_in_units()
+        return self._settled(self._unit * mean, error, _UNSETTLED)
 
     def _variance(self) -> Array:
-        mean, of_mean = self._mean_in_units()
-        variance, doubt = self._table.moment(jnp.where(jnp.isfinite(mean), mean, 0), 2)
-        # If even the mean has yet to peak, nothing shows that the variance overflows.
-        doubt = jnp.where(of_mean == jnp.inf, of_mean, doubt)
+        mean, mean_error = self._mean_in_units()
+        variance, error = self._table.moment(jnp.where(jnp.isfinite(mean), mean, 0), 2)
+        # If even the mean's integrand still rises at the end of the table, nothing shows that the
+        # variance is infinite.
+        error = jnp.where(mean_error == jnp.inf, mean_error, error)
         variance = jnp.maximum(variance * self._unit, 0) * self._unit
-        return self._settled(jnp.where(jnp.isfinite(mean), variance, abs(mean)), doubt, _UNSETTLED)
+        return self._settled(jnp.where(jnp.isfinite(mean), variance, abs(mean)), error, _UNSETTLED)
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         x, log_prob = self._table.inverse(*Uniforms.of_shape(key, shape).tails(self._unit.dtype))
@@ -211,16 +212,15 @@ class Tabulated(Measured):
 @stepwise("tolerance", "size")
 def build_table(given: OnInterval, tolerance: float, size: int | None) -> tuple[Tabulated, Report]:
     """The distribution, and the report for `DENSITY_FAILURES`."""
-    tabulation, (table, log_normalizer, _), findings = tabulate(given, tolerance, size)
-    target = np.asarray(tolerance, tabulation.unit.dtype)
-    middles = _middles(frozen(table), tabulation.unit)
-    rounding = _rounding(frozen(given.function), middles)
-    dist, report = _assemble(
-        given.without_function(), table, log_normalizer, tabulation.unit, findings, rounding, target
-    )
+    tabulation, fit, findings = tabulate(given, tolerance, size)
+    unit = tabulation.unit
+    # These are two steps so that only the second is compiled for each new density.
+    rounding = _rounding(frozen(given.function), _middles(frozen(fit.table), unit))
+    target = np.asarray(tolerance, unit.dtype)
+    dist, report = _assemble(given.without_function(), fit, unit, findings, rounding, target)
     if is_traced(given):
-        crossing, sliding = guards(tabulation, table)
-        dist = dist._replace(_gap_guard=crossing, _jump_guard=sliding)
+        gap_guard, jump_guard = guards(tabulation, fit.table)
+        dist = dist._replace(_gap_guard=gap_guard, _jump_guard=jump_guard)
     return dist, report
 
 
@@ -232,43 +232,37 @@ def _middles(table: DensityTable, unit: Array) -> Array:
 
 @step()
 def _rounding(log_density: Staged, x: Array) -> Array:
+    """The noise and the drift of the log density at x, as `with_rounding` defines them."""
     return jnp.stack(with_rounding(log_density, x)[1:]).astype(x.dtype)
 
 
 @step()
 def _assemble(
-    given: OnInterval,
-    table: DensityTable,
-    log_normalizer: Array,
-    unit: Array,
-    findings: Findings,
-    rounding: Array,
-    tolerance: Array,
+    given: OnInterval, fit: Fit, unit: Array, findings: Findings, rounding: Array, target: ArrayLike
 ) -> tuple[Tabulated, Report]:
-    size, found = table.edges.size - 1, findings._asdict()
-    shares = jnp.exp(frozen(table).cells.log_mass)
-    noise, drift = jnp.fmin(rounding[0], 1), rounding[1]  # at worst a cell's mass is all wrong
+    """Add the `rounding` in the user's function to the findings. `target` is the tolerance."""
+    shares = jnp.exp(frozen(fit.table).cells.log_mass)
+    noise = jnp.fmin(rounding[0], 1)  # At worst, a cell's mass is all wrong.
     # A cell's mass averages the noise at ten or so nodes. Its square biases the mass, as a drift.
-    from_rounding = cdf_error(shares, shares * noise / 3, drift + noise**2)
-    # More cells would only follow the noise.
-    found["accurate"] |= findings.error < jnp.minimum(jnp.sum(shares * noise) / 2, USELESS)
+    from_rounding = cdf_error(shares, shares * noise / 3, rounding[1] + noise**2)
+    found = findings._asdict()
     checks = {name: found[name] for name in DENSITY_FAILURES if name in found}
-    if size >= MAX_TABLE_SIZE:
+    # An error below the noise is accepted, since more cells would only follow that noise.
+    excused = jnp.minimum(jnp.sum(shares * noise) / 2, MOST_EXCUSED_ERROR)
+    checks["accurate"] |= findings.error < excused
+    if shares.size >= MAX_TABLE_SIZE:
         checks["accurate_at_the_limit"] = checks.pop("accurate")
-    values = {name: unit * found[name] for name in ("bad", "divergent", "cliff", "worst")}
-    report = Report(
-        checks,
-        values
-        | {"error": findings.error, "enough": _enough_cells(size, findings.error / tolerance)},
-    )
+    places = {name: unit * found[name] for name in ("bad", "divergent", "cutoff", "worst")}
+    enough = _enough_cells(shares.size, findings.error / target)
+    report = Report(checks, places | {"error": findings.error, "enough": enough})
     dist = Tabulated._built(
         all_of([given.is_valid, report.ok]),
-        log_normalizer + jnp.log(unit),
+        fit.log_normalizer + jnp.log(unit),
         low=given.low,
         high=given.high,
         error=jnp.clip(from_rounding, findings.error, 1),
-        _tolerance=tolerance,
-        _table=table,
+        _tolerance=target,
+        _table=fit.table,
         _unit=unit,
         _gap_guard=jnp.zeros((), np.float32),
         _jump_guard=jnp.zeros((), np.float32),

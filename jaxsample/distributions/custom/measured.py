@@ -1,7 +1,7 @@
-"""What the distributions built from a user's function share."""
+"""What the results of `from_density`, `from_cdf` and `from_pmf` share."""
 
 import warnings
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,22 @@ from jax import Array
 
 from jaxsample._jax.arguments import on_host
 from jaxsample._jax.failure import is_traced, mark_failed, require
-from jaxsample._jax.types import Shape
-from jaxsample.distributions.base import Builtin
+from jaxsample._jax.types import Flags, Shape
+from jaxsample.distributions.base import Builtin, Traits
 from jaxsample.distributions.base.canary import require_untrained
 
-_MOST_DOUBT = 1e-4  # of a moment; a tail that is a power law to within rounding leaves less
-_NOTICEABLE = 1e-3  # an error in the CDF that a few million draws would show
+# The greatest relative error that a moment may have from its far tails. A tail that is a power law
+# to within rounding leaves less.
+_MOST_MOMENT_ERROR = 1e-4
+_NOTICEABLE = 1e-3  # A few million draws would show an error of this size in the CDF.
 
 
 class Measured(Builtin):
-    """A distribution that comes with the verdict on its own set-up. It cannot be trained."""
+    """A univariate distribution that was built numerically from a user's function.
+
+    `ok` tells whether the set-up passed its checks, and `error` estimates the error of the CDF. The
+    leaves were computed together and cannot be trained one by one; `base/canary.py` enforces that.
+    """
 
     low: Array
     high: Array
@@ -29,14 +35,18 @@ class Measured(Builtin):
     _canary: Array
 
     @classmethod
-    def _built(cls, ok: Array, log_normalizer: Array, **fields: Any) -> Self:
+    def _built(cls, ok: Flags, log_normalizer: Array, **fields: object) -> Self:
+        """The result of a set-up. `fields` has `low`, `high`, `error` and the subclass's own."""
         checked = {"ok": ok, "log_normalizer": mark_failed(log_normalizer, ok)}
         return cls._from_fields(fields | checked | {"_canary": jnp.ones((), np.float32)})
 
-    def _settled(self, moment: Array, doubt: Array, message: str) -> Array:
-        """`moment`, which fails if too great a share of it is in `doubt`."""
-        # A table that has failed has given its own reason.
-        is_settled = (doubt <= _MOST_DOUBT) | ~self.ok
+    def _traits(self) -> Traits:
+        return Traits(self.low.dtype, is_tabulated=True, is_closed_form=False, may_have_gaps=True)
+
+    def _settled(self, moment: Array, relative_error: Array, message: str) -> Array:
+        """`moment`, which fails with `message` if its far tails leave it too uncertain."""
+        # A set-up that has failed has given its own reason.
+        is_settled = (relative_error <= _MOST_MOMENT_ERROR) | ~self.ok
         require(is_settled, message)
         return mark_failed(moment, is_settled)
 

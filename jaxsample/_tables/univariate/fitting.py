@@ -53,7 +53,7 @@ class Motion(NamedTuple):
         after = jnp.where(right > edges.size - 1, left, right)
         length = edges[after] - edges[before]
         growth = (shifts[after] - shifts[before]) / jnp.where(length > 0, length, jnp.inf)
-        # Measured from the nearer pin, a cell beside a pole follows that pole without cancellation.
+        # The origin is the nearer pin, so a cell beside a pole follows it without cancellation.
         nearer = jnp.where(edges[:-1] - edges[before] <= edges[after] - edges[1:], before, after)
         return cls(edges[nearer], shifts[nearer], growth)
 

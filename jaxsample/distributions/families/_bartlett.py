@@ -1,19 +1,17 @@
 """What the Wishart distribution and its inverse share.
 
-A Wishart matrix of unit scale is A A^T for a triangular A with independent entries: standard
-normals off the diagonal, and on it the roots of chi-squared variables with df, df - 1, ... degrees
-of freedom (Bartlett 1933). Densities come from those of the entries, so nothing cancels at a large
-df.
+A Wishart matrix of size d and unit scale is A A^T for a lower triangular A with independent
+entries: standard normals below the diagonal, and on it the roots of chi-squared variables with
+df, df - 1, ... degrees of freedom (Bartlett 1933, doi:10.1017/S0370164600015637). Densities come
+from those of the entries, so nothing cancels at a large df.
 """
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import POSITIVE, Condition, enforce
@@ -25,6 +23,7 @@ from jaxsample._numerics.elementary import exp_excess, log_ratio
 from jaxsample._samplers.gamma import GammaDraws
 from jaxsample._samplers.uniforms import Uniforms, child_key
 from jaxsample.distributions.base import Builtin
+from jaxsample.distributions.families._matrices import gram, log_diagonal
 from jaxsample.special.log_gamma import (
     digamma_excess,
     log_gamma_entropy,
@@ -38,43 +37,31 @@ class ByBartlett(Builtin):
     """A family of positive definite matrices with the parameters `df` and `scale`."""
 
     df: Array
-    _factor: Array  # of the scale; what an optimiser leaves above its diagonal is ignored
+    # The Cholesky factor of the scale. What an optimiser leaves above its diagonal is ignored.
+    _factor: Array
     _domains: ClassVar = {"df": POSITIVE}
     _is_closed_form = False
 
     def __init__(self, df: Numeric, scale: Numeric) -> None:
-        (df, scale), name = as_floats(df=df, scale=scale).values(), type(self).__name__
+        name = type(self).__name__
+        df, scale = as_floats(df=df, scale=scale).values()
         if scale.ndim < 2 or not 0 < scale.shape[-1] == scale.shape[-2]:
             raise ValueError(f"{name}: scale must be a square matrix, got shape {scale.shape}.")
         batch = broadcast_shape(df=df.shape, **{"the batch of scale": scale.shape[:-2]})
         factor, is_symmetric, is_definite = semidefinite_cholesky(scale)
-        enforce(
-            name,
-            [
-                Condition(is_symmetric, "scale must be symmetric. Is it a Cholesky factor?", {}),
-                Condition(is_definite, "scale must be finite and positive definite.", {}),
-            ],
-        )
-        self._store(
-            {"df": df, "_factor": factor},
-            df=on_device(df, batch),
-            _factor=lax.broadcast_to_rank(factor, len(batch) + 2),
-        )
+        symmetric = Condition(is_symmetric, "scale must be symmetric. Is it a Cholesky factor?", {})
+        definite = Condition(is_definite, "scale must be finite and positive definite.", {})
+        enforce(name, [symmetric, definite])
+        aligned = lax.broadcast_to_rank(factor, len(batch) + 2)
+        self._store({"df": df, "_factor": factor}, df=on_device(df, batch), _factor=aligned)
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
         least = self.event_shape[0] - 1
-        yield Condition(
-            self.df > least,
-            f"df must be above {least}, one less than the size of scale, got {{df:.7g}}.",
-            {"df": self.df},
-        )
-        pivots = abs(self._factor.diagonal(0, -2, -1))
-        yield Condition(
-            POSITIVE.contains(pivots).all(-1),
-            "scale must be positive definite, but is singular.",
-            {},
-        )
+        message = f"df must be above {least}, one less than the size of scale, got {{df:.7g}}."
+        yield Condition(self.df > least, message, {"df": self.df})
+        is_regular = POSITIVE.contains(abs(self._factor.diagonal(0, -2, -1))).all(-1)
+        yield Condition(is_regular, "scale must be positive definite, but is singular.", {})
 
     @property
     def scale(self) -> Array:
@@ -94,92 +81,75 @@ class ByBartlett(Builtin):
     def _edges(self) -> list[Array]:
         return []
 
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        return self._sample_and_log_prob(key, shape)[0]
+
+    def _log_prob(self, x: Array) -> Array:
+        # The support is the matrices that have a Cholesky factor and are symmetric. An asymmetry
+        # of up to 2% of the largest entry is put down to rounding.
+        is_inside = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(x))).all((-2, -1))
+        is_inside &= abs(x - x.mT).max((-2, -1)) <= 0.02 * abs(x).max((-2, -1))
+        inside = jnp.where(is_inside[..., None, None], x, jnp.eye(x.shape[-1], dtype=x.dtype))
+        log_prob = self._log_prob_of_factor(jnp.linalg.cholesky(inside))
+        return mark_failed(jnp.where(is_inside, log_prob, -jnp.inf), ~jnp.isnan(x).any((-2, -1)))
+
+    def _log_prob_of_factor(self, factor: Array) -> Array:
+        """The log density of the matrix with this Cholesky factor."""
+        raise NotImplementedError
+
     def _halves(self) -> Array:
-        """The gamma concentration of each diagonal entry, falling."""
+        """df / 2, (df - 1) / 2, ...: the gamma concentrations of the A_ii^2 / 2."""
         return 0.5 * (self.df[..., None] - np.arange(self.event_shape[0], dtype=self.df.dtype))
 
     def _draw_entries(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        """The lower triangular A, and the logarithms of its diagonal."""
-        size, halves = self.event_shape[0], self._halves()
-        ratios = GammaDraws.of(child_key(key, 0), halves, (*shape, size)).log_over_mean(halves)
-        logs = 0.5 * (ratios + jnp.log(2 * halves))
-        normals = normal_inverse(
-            *Uniforms.of_shape(key, shape + self.event_shape).tails(halves.dtype)
-        )
-        return jnp.tril(normals, -1) + jnp.exp(logs)[..., None] * jnp.eye(
-            size, dtype=logs.dtype
-        ), logs
+        """Draws of A, and the logarithms of its diagonal, which is liable to underflow."""
+        size = self.event_shape[0]
+        halves = self._halves()
+        gammas = GammaDraws.of(child_key(key, 0), halves, (*shape, size))
+        logs = 0.5 * (gammas.log_over_mean(halves) + jnp.log(2 * halves))
+        diagonal = jnp.exp(logs)[..., None] * jnp.eye(size, dtype=logs.dtype)
+        u, v = Uniforms.of_shape(key, shape + self.event_shape).tails(halves.dtype)
+        return jnp.tril(normal_inverse(u, v), -1) + diagonal, logs
 
     def _log_prob_of_entries(self, entries: Array, logs: Array) -> Array:
-        """The log density of A A^T."""
-        halves, size = self._halves(), self.event_shape[0]
-        ratios = 2 * logs - jnp.log(2 * halves)
-        # The Jacobian from the squared diagonal and the other entries is a product of powers.
-        diagonal = (
-            log_gamma_peak(halves)
-            - halves * exp_excess(ratios)
-            - np.arange(size + 1, 1, -1, dtype=logs.dtype) * logs
-        )
-        return (
-            diagonal.sum(-1)
-            - 0.5 * (jnp.tril(entries, -1) ** 2).sum((-2, -1))
-            - size * (size - 1) / 2 * LOG_SQRT_2PI
-        )
+        """The log density of A A^T, given A and the logarithms of its diagonal."""
+        size = self.event_shape[0]
+        halves = self._halves()
+        # This is the log density of each t = log(A_ii^2 / E A_ii^2).
+        t = 2 * logs - jnp.log(2 * halves)
+        diagonal = log_gamma_peak(halves) - halves * exp_excess(t)
+        log_prob = (diagonal - _log_jacobians(logs)).sum(-1) - 0.5 * _squares_below(entries)
+        return log_prob - size * (size - 1) / 2 * LOG_SQRT_2PI
 
     def _unit_entropy(self) -> tuple[Array, Array]:
         """The entropy of A A^T, and E log det A."""
-        halves, size = self._halves(), self.event_shape[0]
-        logs = 0.5 * (jnp.log(2 * halves) + digamma_excess(halves))
-        diagonal = log_gamma_entropy(halves) + np.arange(size + 1, 1, -1, dtype=logs.dtype) * logs
-        return diagonal.sum(-1) + size * (size - 1) / 2 * (LOG_SQRT_2PI + 0.5), logs.sum(-1)
+        size = self.event_shape[0]
+        halves = self._halves()
+        mean_logs = 0.5 * (jnp.log(2 * halves) + digamma_excess(halves))
+        diagonal = (log_gamma_entropy(halves) + _log_jacobians(mean_logs)).sum(-1)
+        return diagonal + size * (size - 1) / 2 * (LOG_SQRT_2PI + 0.5), mean_logs.sum(-1)
 
     def _wishart_divergence(self, other: Self, relative: Array) -> Array:
-        """KL of two Wisharts, given the triangular factor of one's scale in the other's units."""
+        """KL of two Wisharts, given the triangular factor of one's scale in the other's units.
+
+        It is a sum of terms that are not negative, so it does not cancel where the two are close.
+        """
         a, b = jnp.broadcast_arrays(self._halves(), other._halves())
-        log_scales, squares = (
-            2 * log_diagonal(relative),
-            (jnp.tril(relative, -1) ** 2).sum((-2, -1)),
-        )
-        lost = 0.5 * np.arange(a.shape[-1], dtype=a.dtype)
-        parts = (
-            shape_divergence(a, b)
-            + b * exp_excess(log_scales + log_ratio(a, b))
-            + lost * exp_excess(log_scales)
-        )
-        return parts.sum(-1) + 0.5 * self.df * squares
-
-    def _checked(self, x: Array, log_prob: Callable[[Array], Array]) -> Array:
-        """`log_prob` of the Cholesky factor of x, and -inf if x is not positive definite."""
-        is_inside = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(x))).all((-2, -1))
-        is_inside &= abs(x - x.mT).max((-2, -1)) <= 0.02 * abs(x).max((-2, -1))
-        factor = jnp.linalg.cholesky(
-            jnp.where(is_inside[..., None, None], x, jnp.eye(x.shape[-1], dtype=x.dtype))
-        )
-        return mark_failed(
-            jnp.where(is_inside, log_prob(factor), -jnp.inf), ~jnp.isnan(x).any((-2, -1))
-        )
+        log_scales = 2 * log_diagonal(relative)
+        # Row i of A has a gamma variable on the diagonal, and i normals before it.
+        gammas = shape_divergence(a, b) + b * exp_excess(log_scales + log_ratio(a, b))
+        normals = 0.5 * np.arange(a.shape[-1], dtype=a.dtype) * exp_excess(log_scales)
+        return (gammas + normals).sum(-1) + 0.5 * self.df * _squares_below(relative)
 
 
-def product(a: Array, b: Array) -> Array:
-    """a @ b. A sum of outer products is quicker for many small matrices."""
-    if a.shape[-1] > 8:
-        return jnp.matmul(a, b, precision="highest")
-    return functools.reduce(
-        jnp.add, (a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
-    )
+def _log_jacobians(logs: Array) -> Array:
+    """The terms of the log Jacobian to A A^T from the log A_ii^2 and the other entries of A.
+
+    That Jacobian is the product of A_ii^(d + 1 - i) for i = 0 .. d - 1.
+    """
+    return np.arange(logs.shape[-1] + 1, 1, -1, dtype=logs.dtype) * logs
 
 
-def gram(factor: Array) -> Array:
-    """factor @ factor.T, exactly symmetric."""
-    lower = jnp.tril(product(factor, factor.mT))
-    return lower + jnp.tril(lower, -1).mT
-
-
-def solve_lower(factor: Array, other: Array) -> Array:
-    """factor^-1 @ other."""
-    factor, other = jnp.broadcast_arrays(factor, other)
-    return solve_triangular(factor, other, lower=True)
-
-
-def log_diagonal(factor: Array) -> Array:
-    return jnp.log(abs(jnp.diagonal(factor, axis1=-2, axis2=-1)))
+def _squares_below(matrix: Array) -> Array:
+    """The sum of the squared entries below the diagonal."""
+    return (jnp.tril(matrix, -1) ** 2).sum((-2, -1))

@@ -38,17 +38,13 @@ class MultivariateNormal(Builtin):
     """
 
     loc: Array
-    _factor: Array  # L; what an optimiser leaves above its diagonal is ignored
+    _factor: Array  # This is L. What an optimiser leaves above its diagonal is ignored.
 
     def __init__(self, loc: Numeric = 0, covariance: Numeric | None = None) -> None:
         if covariance is None:
             raise TypeError("MultivariateNormal: covariance is required, as a (d, d) matrix.")
         loc, covariance = as_floats(loc=loc, covariance=covariance).values()
-        if (
-            covariance.ndim < 2
-            or covariance.shape[-1] != covariance.shape[-2]
-            or not covariance.shape[-1]
-        ):
+        if covariance.ndim < 2 or not 0 < covariance.shape[-1] == covariance.shape[-2]:
             raise ValueError(
                 f"MultivariateNormal: covariance must be a square matrix, got shape "
                 f"{covariance.shape}. For independent coordinates use jnp.diag(variances)."
@@ -59,31 +55,23 @@ class MultivariateNormal(Builtin):
                 f"MultivariateNormal: loc has {shape[-1]} coordinates, but covariance is 1 by 1."
             )
         factor, is_symmetric, is_definite = semidefinite_cholesky(covariance)
-        definite = (
+        asymmetric = "covariance must be symmetric. Is it a Cholesky factor?"
+        indefinite = (
             "covariance must be finite and positive definite (or semi-definite), but it has a "
             "negative eigenvalue that rounding does not explain."
         )
-        enforce(
-            "MultivariateNormal",
-            [
-                in_domain("loc", on_host(loc), FINITE),
-                Condition(
-                    is_symmetric, "covariance must be symmetric. Is it a Cholesky factor?", {}
-                ),
-                Condition(is_definite, definite, {}),
-            ],
-        )
+        checks = Condition(is_symmetric, asymmetric, {}), Condition(is_definite, indefinite, {})
+        enforce("MultivariateNormal", [in_domain("loc", on_host(loc), FINITE), *checks])
         self.loc = on_device(loc, shape)
-        # Shared by the batch where it can be, since d^2 numbers for each element would be many.
+        # The factor is not broadcast over the batch, which would take d^2 numbers for each element.
         self._factor = lax.broadcast_to_rank(factor, len(shape) + 1)
 
     @property
     def covariance(self) -> Array:
         """The covariance matrix."""
         lower = jnp.tril(self._factor)
-        return jnp.einsum("...ik,...jk->...ij", lower, lower, precision="highest").astype(
-            self.dtype
-        )
+        covariance = jnp.einsum("...ik,...jk->...ij", lower, lower, precision="highest")
+        return covariance.astype(self.dtype)
 
     def _packed_arguments(self) -> Fields:
         return {"covariance": self.covariance}
@@ -114,6 +102,7 @@ class MultivariateNormal(Builtin):
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         z = normal_inverse(*Uniforms.of_shape(key, shape + self.event_shape).tails(self.loc.dtype))
+        # The log density has the mean -entropy, and depends on z only through -|z|^2 / 2.
         return self._at(z), -0.5 * (z * z - 1).sum(-1) - self._entropy()
 
     def _from_uniform(self, u: Array) -> Array:
@@ -124,6 +113,10 @@ class MultivariateNormal(Builtin):
         return (safe_log(abs(self._diagonal)) + (LOG_SQRT_2PI + 0.5)).sum(-1)
 
     def _divergence(self, other: Self) -> Array:
+        """(|shift|^2 + trace(R R^T) - d) / 2 - log det R, in the other's standard coordinates.
+
+        There R is this one's factor. Its diagonal is summed apart, in terms that do not cancel.
+        """
         solve = jnp.vectorize(partial(solve_triangular, lower=True), signature="(d,d),(d,k)->(d,k)")
         shift = solve(other._factor, (self.loc - other.loc)[..., None])
         factor = solve(other._factor, self._factor)
@@ -135,20 +128,22 @@ class MultivariateNormal(Builtin):
         return jnp.where(is_flat != is_other_flat, jnp.inf, divergence)
 
     def _at(self, z: Array) -> Array:
+        """loc + L z."""
         factor = lax.broadcast_to_rank(self._factor, z.ndim + 1)
         # Accelerators multiply matrices in low precision unless told otherwise.
-        return lax.broadcast_to_rank(self.loc, z.ndim) + jnp.einsum(
-            "...ij,...j->...i", factor, z, precision="highest"
-        )
+        offset = jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
+        return lax.broadcast_to_rank(self.loc, z.ndim) + offset
 
     def _log_prob(self, x: Array) -> Array:
         is_flat = self._diagonal == 0
-        # Along a direction of no variance, z is then the distance from the subspace.
+        # A zero pivot is a direction of no variance. With a one in its place, that coordinate of z
+        # is the distance of x from the subspace that holds the mass.
         factor = self._factor + jnp.eye(x.shape[-1], dtype=x.dtype) * is_flat[..., None]
         solve = jnp.vectorize(partial(solve_triangular, lower=True), signature="(d,d),(d)->(d)")
         z = solve(factor, x - self.loc)
         log_volume = (jnp.log(abs(self._diagonal) + is_flat) + LOG_SQRT_2PI).sum(-1)
         log_prob = -0.5 * (z * z).sum(-1) - log_volume
+        # A point counts as on the subspace if it is there to half of its digits.
         rounding = jnp.finfo(x.dtype).eps ** 0.5 * (abs(x) + jnp.sqrt(self._variance()))
         is_off = (is_flat & (abs(z) > lax.stop_gradient(rounding))).any(-1) | jnp.isinf(x).any(-1)
         log_prob = jnp.where(is_off, -jnp.inf, jnp.where(is_flat.any(-1), jnp.inf, log_prob))

@@ -6,13 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample._jax.types import Shape
-from jaxsample.distributions.families._bartlett import (
-    ByBartlett,
-    gram,
-    log_diagonal,
-    product,
-    solve_lower,
-)
+from jaxsample.distributions.families._bartlett import ByBartlett
+from jaxsample.distributions.families._matrices import gram, log_diagonal, product, solve_lower
 
 
 class Wishart(ByBartlett):
@@ -32,32 +27,26 @@ class Wishart(ByBartlett):
     """
 
     def _log_volume(self) -> Array:
+        """The log Jacobian from A A^T to X = L A A^T L^T, where L L^T is the scale."""
         return (self.event_shape[0] + 1) * log_diagonal(self._factor).sum(-1)
-
-    def _sample(self, key: Array, shape: Shape) -> Array:
-        return self._sample_and_log_prob(key, shape)[0]
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         entries, logs = self._draw_entries(key, shape)
-        return gram(product(self._factor, entries)), self._log_prob_of_entries(
-            entries, logs
-        ) - self._log_volume()
+        draws = gram(product(self._factor, entries))
+        return draws, self._log_prob_of_entries(entries, logs) - self._log_volume()
 
-    def _log_prob(self, x: Array) -> Array:
-        def at(factor: Array) -> Array:
-            entries = solve_lower(self._factor, factor)
-            return self._log_prob_of_entries(entries, log_diagonal(entries)) - self._log_volume()
-
-        return self._checked(x, at)
+    def _log_prob_of_factor(self, factor: Array) -> Array:
+        entries = solve_lower(self._factor, factor)
+        return self._log_prob_of_entries(entries, log_diagonal(entries)) - self._log_volume()
 
     def _mean(self) -> Array:
         return self.df[..., None, None] * self.scale
 
     def _variance(self) -> Array:
+        """df (S_ij^2 + S_ii S_jj), for the scale S."""
         diagonal = jnp.diagonal(self.scale, axis1=-2, axis2=-1)
-        return self.df[..., None, None] * (
-            self.scale**2 + diagonal[..., None] * diagonal[..., None, :]
-        )
+        squares = self.scale**2 + diagonal[..., None] * diagonal[..., None, :]
+        return self.df[..., None, None] * squares
 
     def _entropy(self) -> Array:
         return self._unit_entropy()[0] + self._log_volume()

@@ -1,11 +1,4 @@
-"""Counts whose masses have a saddle-point form, and whose tails are incomplete integrals.
-
-The mass is written in terms of k - mean, so that no large terms cancel (Loader 2000, "Fast and
-accurate computation of binomial probabilities").
-"""
-
-import math
-from typing import Any
+"""What the families of counts share, and the base of the Poisson and the binomial."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,42 +7,37 @@ from jax import Array, lax
 from jaxsample._jax.arguments import as_exact, default_int, on_host
 from jaxsample._jax.conditions import Condition, enforce
 from jaxsample._jax.settings import promoting
-from jaxsample._jax.types import Numeric, Tails
+from jaxsample._jax.types import HostOrDevice, Numeric, Tails
 from jaxsample._numerics.floats import floor_to
 from jaxsample._samplers.counts import CountTerms, SplitMean
 from jaxsample._samplers.numerical_inverse import bisect
 from jaxsample.distributions.base import Builtin
-from jaxsample.special.log_gamma import deviance_of_count, stirling_error_of_count
+from jaxsample.distributions.families._saddle_point import NO_SPREAD
 from jaxsample.special.normal import LOG_SQRT_2PI
 from jaxsample.special.tail import Tail
 
-# The `spread` of a mass that is given exactly, so that sqrt(2 pi spread) is one.
-NO_SPREAD = 1 / (2 * math.pi)
-
 
 def split_exactly(x: Array) -> SplitMean:
+    """x as an integer and a fraction. The fraction carries the derivative."""
     whole = jnp.floor(lax.stop_gradient(x))
     return SplitMean(whole.astype(default_int()), x - whole)
 
 
-def log_poisson_factor(k: Array, mean: Array, excess: Array) -> Array:
-    """log(sqrt(2 pi k) mean^k exp(-mean) / k!) for k >= 1, given `excess` = mean - k."""
-    # A tiny mean over k would underflow, so a power of two is moved out of the quotient.
-    boost = jnp.where(mean < 1e-15, 2.0**64, 1).astype(mean.dtype)
-    log_boost = jnp.where(mean < 1e-15, 64 * math.log(2), 0).astype(mean.dtype)
-    return -deviance_of_count(k, mean * boost / k, excess, log_boost) - stirling_error_of_count(k)
-
-
 class Count(Builtin):
-    """A subclass gives its `_terms` and its `_tail`."""
+    """A count whose masses have a saddle-point form, and whose tails are incomplete integrals."""
 
     _is_count = True
 
     def _terms(self) -> CountTerms:
+        """The formulas of the masses, which the samplers use too."""
         raise NotImplementedError
 
     def _tail(self, k: Array) -> Tail:
-        """The mass above k is the `Tail`'s lower one."""
+        """The tail of a gamma or a beta distribution whose cdf is the mass above k."""
+        raise NotImplementedError
+
+    def _sf_slope(self, k: Array) -> Array:
+        """Zero, with the derivative of sf(k) where the count is certain and `_tail` has none."""
         raise NotImplementedError
 
     def _log_prob(self, x: Array) -> Array:
@@ -57,32 +45,35 @@ class Count(Builtin):
         return exponent - jnp.where(spread == NO_SPREAD, 0, 0.5 * jnp.log(spread) + LOG_SQRT_2PI)
 
     def _tails(self, x: Array) -> Tails:
-        (sf, cdf), slope = self._tail(x).linear(), self._leak(x)
+        sf, cdf = self._tail(x).linear()
+        slope = self._sf_slope(x)
         return cdf - slope, sf + slope
-
-    def _leak(self, k: Array) -> Any:
-        """Zero, with the derivative of the mass above k where the count is certain."""
-        return 0
 
     def _log_tails(self, x: Array) -> Tails:
         return self._tail(x).logs()[::-1]
 
     def _inverse(self, u: Array, v: Array) -> Array:
+        """Bisection in a bracket around the mean, which takes fewer steps than the whole support.
+
+        By Bernstein's inequality, a tail of exp(-depth) begins within sqrt(2 depth variance) +
+        depth of the mean. On the other side the median bounds the answer. The margin of 7 covers
+        its distance from `whole`, which can be up to 6 below a binomial's mean.
+        """
         fixed = lax.stop_gradient(self)
         terms = fixed._terms()
-        # Bernstein's inequality brackets the answer.
+        last = terms.last()
+        whole = jnp.clip(terms.split_mean().whole, 0, last)
         depth = -jnp.log(jnp.minimum(u, v))
         reach = jnp.sqrt(2 * depth * terms.moments()[1]) + depth + 7
-        whole, last = jnp.clip(terms.split_mean().whole, 0, terms.last()), terms.last()
-        below, above = (
-            floor_to(jnp.where(side, reach, 7), whole.dtype)[0] for side in (u <= v, u > v)
-        )
-        low, high = whole - jnp.minimum(below, whole) - 1, whole + jnp.minimum(above, last - whole)
+        below, _ = floor_to(jnp.where(u <= v, reach, 7), whole.dtype)
+        above, _ = floor_to(jnp.where(u > v, reach, 7), whole.dtype)
 
         def tails(k: Array) -> Tails:
             return fixed._tails(jnp.clip(k, 0, jnp.maximum(last - 1, 0)))
 
-        return bisect(tails, u, v, low, high)
+        # The steps are limited before they are taken, so that no integer overflows.
+        low = whole - jnp.minimum(below, whole) - 1
+        return bisect(tails, u, v, low, whole + jnp.minimum(above, last - whole))
 
     def _mean(self) -> Array:
         return self._terms().moments()[0]
@@ -91,19 +82,22 @@ class Count(Builtin):
         return self._terms().moments()[1]
 
 
-def with_certain(tail: Tail, is_certain: Array, side: Any) -> Tail:
-    """`tail`, but with no mass on `side` where `is_certain`."""
-    return tail._replace(
-        log_mass=jnp.where(is_certain, -jnp.inf, tail.log_mass),
-        side=jnp.where(is_certain, side, tail.side),
-    )
+def with_certain(tail: Tail, is_certain: Array, side: Array | int) -> Tail:
+    """`tail`, but with no mass on `side` where the count `is_certain`."""
+    log_mass = jnp.where(is_certain, -jnp.inf, tail.log_mass)
+    return tail._replace(log_mass=log_mass, side=jnp.where(is_certain, side, tail.side))
 
 
 @promoting
-def as_counts(owner: str, name: str, value: Numeric) -> Any:
-    """A parameter that must be a whole number and not negative, as integers; -1 where it is not."""
-    counts, largest = as_exact(name, value), np.iinfo(default_int()).max
-    known, is_float = on_host(counts), jnp.issubdtype(counts.dtype, jnp.floating)
+def as_counts(owner: str, name: str, value: Numeric) -> HostOrDevice:
+    """A parameter that must be whole and not negative, as integers.
+
+    A known value that is not raises. A traced one is left negative, for `_valid` to find.
+    """
+    counts = as_exact(name, value)
+    largest = np.iinfo(default_int()).max
+    known = on_host(counts)
+    is_float = jnp.issubdtype(counts.dtype, jnp.floating)
     is_count = known >= 0
     if is_float:
         with np.errstate(invalid="ignore"):

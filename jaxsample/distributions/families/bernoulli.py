@@ -1,13 +1,11 @@
 """The Bernoulli distribution."""
 
-from typing import Self
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsample._jax.types import Tails
-from jaxsample._numerics.elementary import safe_log, weighted_log_ratio
-from jaxsample.distributions.families._trials import ByChance
+from jaxsample._numerics.elementary import safe_log
+from jaxsample.distributions.families._trials import ByChance, log_failure
 
 
 class Bernoulli(ByChance):
@@ -24,18 +22,19 @@ class Bernoulli(ByChance):
         [0, 1]
     """
 
-    _step_slack = 0
+    _step_slack = 0  # `_inverse` compares with the very numbers that `_tails` gives.
 
     def _support(self) -> tuple[int, int]:
         return 0, 1
 
     def _log_prob(self, x: Array) -> Array:
-        return jnp.where(x == 1, safe_log(self.p), self._log_failure())
+        return jnp.where(x == 1, safe_log(self.p), log_failure(self.p))
 
     def _tails(self, x: Array) -> Tails:
         return 1 - self.p, self.p
 
     def _inverse(self, u: Array, v: Array) -> Array:
+        # Comparing the smaller tail, which is exact, resolves a chance near either 0 or 1.
         return jnp.where(u < v, u > 1 - self.p, v < self.p).astype(self.dtype)
 
     def _mean(self) -> Array:
@@ -46,14 +45,3 @@ class Bernoulli(ByChance):
 
     def _class_count(self) -> int:
         return 2
-
-    def _log_masses(self) -> Array:
-        return jnp.stack([self._log_failure(), safe_log(self.p)], -1)
-
-    def _entropy(self) -> Array:
-        logs = self._log_masses()
-        return -weighted_log_ratio(jnp.exp(logs), logs, jnp.zeros_like(logs)).sum(-1)
-
-    def _divergence(self, other: Self) -> Array:
-        logs = self._log_masses()
-        return weighted_log_ratio(jnp.exp(logs), logs, other._log_masses()).sum(-1)

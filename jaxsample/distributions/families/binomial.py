@@ -1,6 +1,6 @@
 """The binomial distribution."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +14,16 @@ from jaxsample._jax.whole import Whole, packed, unpacked
 from jaxsample._loader import Fields
 from jaxsample._numerics.elementary import leading_bits, safe_log
 from jaxsample._samplers.counts import SplitMean, draw_counts
-from jaxsample.distributions.families._count import (
-    NO_SPREAD,
-    Count,
-    as_counts,
-    log_poisson_factor,
-    split_exactly,
-    with_certain,
-)
+from jaxsample.distributions.families._count import Count, as_counts, split_exactly, with_certain
+from jaxsample.distributions.families._saddle_point import NO_SPREAD, log_poisson_factor
+from jaxsample.distributions.families._trials import log_failure
 from jaxsample.special.incomplete_beta import Proportion, beta_tail
 from jaxsample.special.log_gamma import stirling_error_of_count
 from jaxsample.special.tail import Tail
 
 
 class BinomialTerms(NamedTuple):
-    """A `CountTerms`."""
+    """The binomial distribution's `CountTerms`, which documents each method."""
 
     n: Array
     p: Array
@@ -38,45 +33,42 @@ class BinomialTerms(NamedTuple):
         return mean, mean * (1 - self.p), 1 - 2 * self.p
 
     def split_mean(self) -> SplitMean:
-        # n p as a sum of products that are each short enough to be exact.
-        p, half = lax.stop_gradient(self.p), (jnp.finfo(self.p.dtype).nmant + 1) // 2
-        limbs = [((self.n >> shift) & (2**half - 1)) << shift for shift in (0, half, 2 * half)]
-        upper = leading_bits(p, half)
-        terms = [
-            split_exactly(limb.astype(p.dtype) * part)
-            for limb in limbs
-            for part in (upper, p - upper)
-        ]
-        whole, part = (sum(column[1:], column[0]) for column in zip(*terms, strict=True))
-        return SplitMean(whole, part + self.n * (self.p - p))
+        """n p, exactly. n is cut into three pieces and p into two, of half a significand each.
 
-    def last(self) -> Any:
+        A product of two such pieces fits a float, so it is not rounded.
+        """
+        p = lax.stop_gradient(self.p)
+        half = (jnp.finfo(p.dtype).nmant + 1) // 2
+        of_n = [((self.n >> shift) & (2**half - 1)) << shift for shift in (0, half, 2 * half)]
+        upper = leading_bits(p, half)
+        terms = [split_exactly(i.astype(p.dtype) * q) for i in of_n for q in (upper, p - upper)]
+        whole, part = (sum(column[1:], column[0]) for column in zip(*terms, strict=True))
+        return SplitMean(whole, part + self.n * (self.p - p))  # The zero carries the derivative.
+
+    def last(self) -> Array:
         return self.n
 
     def log_first(self) -> Array:
         return self.n * jnp.log1p(-self.p)
 
     def step(self, k: int) -> Array:
-        return (
-            jnp.maximum(self.n.astype(self.p.dtype) - (k - 1), 0)
-            * (self.p / (1 - self.p))
-            * (1 / k)
-        )
+        remaining = jnp.maximum(self.n.astype(self.p.dtype) - (k - 1), 0)
+        return remaining * (self.p / (1 - self.p)) * (1 / k)
 
     def saddle_point(self, k: Array) -> tuple[Array, Array]:
+        """Poisson counts of the hits and of the misses, given that they add up to n."""
         n, hits, misses = (jnp.maximum(i, 1).astype(self.p.dtype) for i in (self.n, k, self.n - k))
         is_random = (self.p > 0) & (self.p < 1)
-        p, excess = jnp.where(is_random, self.p, 0.5), self.split_mean().minus(k)
-        exponent = log_poisson_factor(hits, n * p, excess) + log_poisson_factor(
-            misses, n * (1 - p), -excess
-        )
+        p = jnp.where(is_random, self.p, 0.5)
+        excess = self.split_mean().minus(k)
+        exponent = log_poisson_factor(hits, n * p, excess)
+        exponent += log_poisson_factor(misses, n * (1 - p), -excess)
         exponent = jnp.where(is_random, exponent + stirling_error_of_count(n), -jnp.inf)
-        log_q = jnp.where(self.p < 1, jnp.log1p(-jnp.where(self.p < 1, self.p, 0)), -jnp.inf)
-        log_each = jnp.where(self.n == 0, 0, jnp.where(k == 0, log_q, safe_log(self.p)))
+        # With no hits or no misses, the mass is a plain power.
+        log_each = jnp.where(k == 0, log_failure(self.p), safe_log(self.p))
         is_mixed = (k > 0) & (k < self.n)
-        return jnp.where(is_mixed, exponent, n * log_each), jnp.where(
-            is_mixed, hits * (misses / n), NO_SPREAD
-        )
+        exponent = jnp.where(is_mixed, exponent, n * jnp.where(self.n == 0, 0, log_each))
+        return exponent, jnp.where(is_mixed, hits * (misses / n), NO_SPREAD)
 
 
 class Binomial(Count):
@@ -100,7 +92,8 @@ class Binomial(Count):
     _domains: ClassVar = {"p": PROBABILITY}
 
     def __init__(self, n: Numeric, p: Numeric) -> None:
-        n, p = as_counts("Binomial", "n", n), as_floats(p=p)["p"]
+        n = as_counts("Binomial", "n", n)
+        p = as_floats(p=p)["p"]
         shape = broadcast_shape(n=n.shape, p=p.shape)
         self._store({"p": p}, **on_device({"_n": packed(n), "p": p}, shape))
 
@@ -122,14 +115,18 @@ class Binomial(Count):
         return BinomialTerms(self.n, self.p)
 
     def _tail(self, k: Array) -> Tail:
+        """P(X > k) is the cdf of Beta(k + 1, n - k) at p."""
         is_certain = (self.p == 0) | (self.p == 1)
         p = jnp.broadcast_to(jnp.where(is_certain, 0.5, self.p), k.shape)
+        # This is (n + 1) p - (k + 1), exact where a float would round n or k.
         excess = BinomialTerms(self.n, p).split_mean().minus(k) + (p - 1)
-        a, b = k.astype(p.dtype) + 1, jnp.maximum(self.n - k, 1).astype(p.dtype)
-        tail = beta_tail(a, b, Proportion.of(p, jnp.where(p < 1, 1 - p, 0)), excess)
+        misses = jnp.maximum(self.n - k, 1).astype(p.dtype)
+        point = Proportion.of(p, jnp.where(p < 1, 1 - p, 0))
+        tail = beta_tail(k.astype(p.dtype) + 1, misses, point, excess)
         return with_certain(tail, is_certain, jnp.where(self.p == 0, 1, -1))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
+        # `draw_counts` needs a skew that is not negative, so it counts the rarer outcome.
         rarer = jnp.where(self._valid(), jnp.minimum(self.p, 1 - self.p), 0)
         counts = draw_counts(key, BinomialTerms(self.n, rarer), shape)
         return jnp.where(self.p > 0.5, self.n - counts, counts)
@@ -139,6 +136,7 @@ class Binomial(Count):
             return None
         return int(unpacked(jax.device_get(self._n)).max(initial=0)) + 1
 
-    def _leak(self, k: Array) -> Array:
+    def _sf_slope(self, k: Array) -> Array:
+        # At p = 0 or 1, mass moves to the neighbouring count at the rate n.
         is_next = jnp.where(self.p == 0, k == 0, (self.p == 1) & (k == self.n - 1))
         return jnp.where(is_next, self.n * (self.p - lax.stop_gradient(self.p)), 0)

@@ -18,7 +18,7 @@ from jaxsample._jax.arguments import (
 )
 from jaxsample._jax.conditions import FINITE, Condition, enforce
 from jaxsample._jax.failure import all_of
-from jaxsample._jax.types import Flags, Numeric, PyTree, Shape, Tails
+from jaxsample._jax.types import Flags, HostOrDevice, Numeric, PyTree, Shape, Tails
 from jaxsample._jax.whole import Whole, dtype_of, packed, unpacked
 from jaxsample._loader import Fields
 from jaxsample._numerics.elementary import safe_log, weighted_log_ratio
@@ -53,8 +53,8 @@ class Categorical(Builtin):
         [20, 20]
     """
 
-    _table: Array  # the weights or the logits, as they were given
-    _values: Array | Whole | None
+    _table: Array  # This holds the weights or the logits, as they were given.
+    _values: Array | Whole | None  # None stands for the class numbers.
     _is_log: bool
     static_fields = ("_is_log",)
     _step_slack = 1
@@ -66,33 +66,15 @@ class Categorical(Builtin):
         *,
         logits: Numeric | None = None,
     ) -> None:
-        if (weights is None) == (logits is None):
-            raise TypeError("Categorical: give either weights or logits, not both or neither.")
-        name, table = ("logits", logits) if weights is None else ("weights", weights)
-        table, _ = checked_table("Categorical", name, table, is_log=weights is None)
+        name, table = checked_weights_or_logits("Categorical", weights, logits)
+        stored = None
         if values is not None:
-            is_float = jnp.issubdtype(as_array("values", values).dtype, jnp.floating)
-            values = (
-                as_floats(table.dtype, values=values)["values"]
-                if is_float
-                else as_exact("values", values)
-            )
-            if values.shape[-1:] != table.shape[-1:]:
-                raise ValueError(
-                    f"Categorical: values must have {table.shape[-1]} entries along the last axis, "
-                    f"like {name}, got shape {values.shape}. To draw rows, use jaxsample.choice."
-                )
-            if not is_float and values.dtype != default_int():
-                raise ValueError(
-                    f"Categorical: values must fit in {default_int()}. Use floats or 64-bit mode."
-                )
-            is_finite = Condition(
-                FINITE.contains(on_host(values)).all(-1), "values must be finite.", {}
-            )
-            enforce("Categorical", [is_finite])
+            values = _checked_values(values, name, table)
             shape = broadcast_shape(**{name: table.shape, "values": values.shape})
-            table, values = on_device((table, packed(values)), shape)
-        self._table, self._values, self._is_log = on_device(table), values, weights is None
+            table, stored = on_device((table, packed(values)), shape)
+        self._table = on_device(table)
+        self._values = stored
+        self._is_log = weights is None
 
     def _packed_arguments(self) -> Fields:
         values = {} if self._values is None else {"values": unpacked(self._values)}
@@ -122,33 +104,37 @@ class Categorical(Builtin):
         return all_of(flags)
 
     def _masses(self) -> Masses:
-        return Masses.of(jnp.where(self._valid()[..., None], self._table, 1), self._is_log)
+        """The unnormalised masses. An invalid row gets equal ones, and is marked later."""
+        is_valid = jnp.asarray(self._valid())
+        return Masses.of(jnp.where(is_valid[..., None], self._table, 1), self._is_log)
 
     def _points(self) -> Array:
+        """The value of each class."""
         if self._values is None:
             return lax.broadcasted_iota(self.dtype, self._table.shape, self._table.ndim - 1)
         return unpacked(self._values)
 
     def _in_order(self) -> tuple[Array, Masses]:
-        """The points, rising, with their masses."""
-        points, masses = self._points(), self._masses()
+        """The points in rising order, with their masses."""
+        classes = self._points(), self._masses()
         if self._values is None:
-            return points, masses
-        order = jnp.argsort(points, -1)
-        return jax.tree.map(lambda row: jnp.take_along_axis(row, order, -1), (points, masses))
+            return classes
+        order = jnp.argsort(classes[0], -1)
+        return jax.tree.map(lambda row: jnp.take_along_axis(row, order, -1), classes)
 
     def _count_up_to(self, points: Array, x: Array) -> Array:
+        """How many of the sorted `points` are at or below x."""
         if self._values is None:
             return x + 1
         return count_leading(lambda i: lookup(points, i) <= x, points.shape[-1], x)
 
     def _support(self) -> tuple[Array, Array]:
-        points, is_possible = self._points(), self._masses().log > -jnp.inf
+        """The least and the greatest point that has mass."""
+        points = self._points()
+        is_possible = self._masses().log > -jnp.inf
         limits = jnp.finfo if jnp.issubdtype(points.dtype, jnp.floating) else jnp.iinfo
-        least, most = limits(points.dtype).min, limits(points.dtype).max
-        return jnp.where(is_possible, points, most).min(-1), jnp.where(
-            is_possible, points, least
-        ).max(-1)
+        low = jnp.where(is_possible, points, limits(points.dtype).max).min(-1)
+        return low, jnp.where(is_possible, points, limits(points.dtype).min).max(-1)
 
     def _log_prob(self, x: Array) -> Array:
         points, masses = self._in_order()
@@ -161,28 +147,32 @@ class Categorical(Builtin):
 
     def _tails(self, x: Array) -> Tails:
         points, masses = self._in_order()
-        (below, above), count = running_shares(masses.linear), self._count_up_to(points, x)
+        below, above = running_shares(masses.linear)
+        count = self._count_up_to(points, x)
         return lookup(below, count), lookup(above, count)
 
     def _log_tails(self, x: Array) -> Tails:
         points, masses = self._in_order()
-        nothing = 0.5 * jnp.finfo(masses.log.dtype).min  # as good as -inf, with a finite gradient
+        # This stands in for -inf during the sums, in which -inf would give a NaN gradient.
+        nothing = 0.5 * jnp.finfo(masses.log.dtype).min
         logs = jnp.maximum(masses.log - jnp.log(masses.linear.sum(-1, keepdims=True)), nothing)
-        count, axis = self._count_up_to(points, x), logs.ndim - 1
-        lower = lookup(lax.cumlogsumexp(logs, axis), jnp.maximum(count - 1, 0))
-        upper = lookup(
-            lax.cumlogsumexp(logs, axis, reverse=True), jnp.minimum(count, logs.shape[-1] - 1)
-        )
-        return jnp.where(lower > 0.5 * nothing, lower, -jnp.inf), jnp.where(
-            upper > 0.5 * nothing, upper, -jnp.inf
-        )
+        up_to = lax.cumlogsumexp(logs, logs.ndim - 1)
+        onwards = lax.cumlogsumexp(logs, logs.ndim - 1, reverse=True)
+        count = self._count_up_to(points, x)
+        lower = lookup(up_to, jnp.maximum(count - 1, 0))
+        upper = lookup(onwards, jnp.minimum(count, logs.shape[-1] - 1))
+        lower = jnp.where(lower > 0.5 * nothing, lower, -jnp.inf)
+        return lower, jnp.where(upper > 0.5 * nothing, upper, -jnp.inf)
 
     def _log_shares(self) -> Array:
+        """The log probability of each class."""
         masses = self._masses()
         return masses.log - jnp.log(masses.linear.sum(-1, keepdims=True))
 
     def _expect(self, fn: Integrand, is_smooth: bool) -> Integral:
-        linear, points = self._masses().linear, jnp.moveaxis(self._points(), -1, 0)
+        """The exact sum over the classes."""
+        points = jnp.moveaxis(self._points(), -1, 0)
+        linear = self._masses().linear
         shares = jnp.moveaxis(linear / linear.sum(-1, keepdims=True), -1, 0)[..., None]
         # A class without mass still has a derivative, unless fn is not finite there.
         is_idle = (shares[..., 0] == 0) & ~jnp.isfinite(fn(lax.stop_gradient(points))).all(-1)
@@ -190,7 +180,7 @@ class Categorical(Builtin):
         return Integral.of_terms(values, shares)
 
     def _entropy(self) -> Array:
-        if self._values is not None:  # they may repeat
+        if self._values is not None:  # Values may repeat, and their classes then count as one.
             return super()._entropy()
         logs = self._log_shares()
         return -weighted_log_ratio(jnp.exp(logs), logs, jnp.zeros_like(logs)).sum(-1)
@@ -222,9 +212,42 @@ class Categorical(Builtin):
         return self._table.shape[-1] if self._values is None else None
 
 
+def checked_weights_or_logits(
+    owner: str, weights: Numeric | None, logits: Numeric | None
+) -> tuple[str, HostOrDevice]:
+    """The name of the one argument that was given, and its array."""
+    given = logits if weights is None else weights
+    if given is None or (weights is not None and logits is not None):
+        raise TypeError(f"{owner}: give either weights or logits, not both or neither.")
+    name = "logits" if weights is None else "weights"
+    return name, checked_table(owner, name, given, is_log=weights is None)[0]
+
+
+def _checked_values(values: Numeric, name: str, table: HostOrDevice) -> HostOrDevice:
+    """One finite value for each class of `table`, as floats or in the default integer dtype."""
+    is_float = jnp.issubdtype(as_array("values", values).dtype, jnp.floating)
+    if is_float:
+        values = as_floats(table.dtype, values=values)["values"]
+    else:
+        values = as_exact("values", values)
+    if values.shape[-1:] != table.shape[-1:]:
+        raise ValueError(
+            f"Categorical: values must have {table.shape[-1]} entries along the last axis, "
+            f"like {name}, got shape {values.shape}. To draw rows, use jaxsample.choice."
+        )
+    if not is_float and values.dtype != default_int():
+        raise ValueError(
+            f"Categorical: values must fit in {default_int()}. Use floats or 64-bit mode."
+        )
+    is_finite = FINITE.contains(on_host(values)).all(-1)
+    enforce("Categorical", [Condition(is_finite, "values must be finite.", {})])
+    return values
+
+
 def _merge_repeats(values: Array, logs: Array) -> Array:
     """Give each class the log mass of all the classes that share its value; `values` is sorted."""
     group = jnp.cumsum(jnp.diff(values, prepend=values[:1]) != 0)
+    # This is a log-sum-exp within each group. A group without mass is shifted by 0, not by -inf.
     top = jax.ops.segment_max(lax.stop_gradient(logs), group, values.size)[group]
     top = jnp.where(top > -jnp.inf, top, 0)
     return top + safe_log(jax.ops.segment_sum(jnp.exp(logs - top), group, values.size)[group])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
@@ -17,8 +18,7 @@ from jaxsample._numerics.elementary import leading_bits, log1mexp, log_from_tail
 from jaxsample._numerics.floats import floor_to
 from jaxsample._samplers.retry import redraw
 from jaxsample._samplers.uniforms import Uniforms, child_key, integers_below
-from jaxsample.distributions.families._trials import ByChance
-from jaxsample.distributions.families.bernoulli import Bernoulli
+from jaxsample.distributions.families._trials import ByChance, log_failure
 
 
 class Geometric(ByChance):
@@ -42,6 +42,7 @@ class Geometric(ByChance):
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
+        # A draw then exceeds the largest integer with a chance of exp(-21), which is below 1e-9.
         least = 21 / np.iinfo(default_int()).max
         message = (
             f"p must be at least {least:.2g} for the draws to fit in {default_int()}, "
@@ -53,6 +54,7 @@ class Geometric(ByChance):
         return 1, math.inf
 
     def _log_failures(self, count: Array) -> Array:
+        """count log(1 - p), the log chance of that many failures in a row, with 0 log 0 = 0."""
         certain = jnp.where(count > 0, -jnp.inf, 0)
         return jnp.where(self.p < 1, count * jnp.log1p(-jnp.where(self.p < 1, self.p, 0)), certain)
 
@@ -60,7 +62,8 @@ class Geometric(ByChance):
         return jnp.log(self.p) + self._log_failures(x - 1)
 
     def _tails(self, x: Array) -> Tails:
-        slope = jnp.where((self.p == 1) & (x == 1), 1 - self.p, 0)  # the logarithm has none there
+        # At p = 1, log sf is a constant -inf. This zero restores the derivative of sf(1) = 1 - p.
+        slope = jnp.where((self.p == 1) & (x == 1), 1 - self.p, 0)
         return -jnp.expm1(self._log_failures(x)) - slope, jnp.exp(self._log_failures(x)) + slope
 
     def _log_tails(self, x: Array) -> Tails:
@@ -68,31 +71,33 @@ class Geometric(ByChance):
 
     def _inverse(self, u: Array, v: Array) -> Array:
         log_sf = jnp.where(u < v, jnp.log1p(-u), jnp.log(v))
-        trials = jnp.ceil(log_sf / self._log_failure() * (1 - jnp.finfo(u.dtype).eps))
+        # The last factor stops rounding from lifting a whole quotient to the next count.
+        trials = jnp.ceil(log_sf / log_failure(self.p) * (1 - jnp.finfo(u.dtype).eps))
         return jnp.maximum(floor_to(trials, self.dtype)[0], 1)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        # Having no memory, the failures split into whole blocks and an independent remainder. That
-        # keeps the low digits which a float would lose.
-        decay = -lax.stop_gradient(self._log_failure())
-        decay = jnp.where(self._valid(), decay, 1)
+        """Draws whose low digits are random, which inversion in floats would not give.
+
+        With decay = -log(1 - p), the number of failures is floor(E / decay) for an exponential E.
+        It has no memory, so its quotient and remainder by any block length are independent. The
+        quotient is drawn by inversion, and the remainder as an integer.
+        """
+        decay = jnp.where(self._valid(), -lax.stop_gradient(log_failure(self.p)), 1)
+        # A power of two multiplies exactly. Within this one the masses fall by at most 1 / 64.
         block = jnp.maximum(leading_bits(1 / (64 * decay), 1), 1)
         wait = -log_from_tails(*Uniforms.of_shape(child_key(key, 0), shape).tails(decay.dtype))
         whole, fits = floor_to(jnp.floor(wait / (decay * block)) * block, self.dtype)
-        blocks = block.astype(self.dtype)
-        rest = only_if(
-            blocks > 1,
-            lambda: redraw(key, _remainder, (decay, blocks), shape),
-            jnp.zeros_like(whole),
-        )
-        return mark_failed(whole + rest + 1, fits)
+        length = block.astype(self.dtype)
+        draw_remainder = partial(redraw, key, _attempt_remainder, (decay, length), shape)
+        remainder = only_if(length > 1, draw_remainder, jnp.zeros_like(whole))
+        return mark_failed(whole + remainder + 1, fits)
 
     def _entropy(self) -> Array:
-        return Bernoulli._from_fields(vars(self))._entropy() / self.p
+        # Both this and the divergence are those of one trial, times the mean number of trials.
+        return super()._entropy() / self.p
 
     def _divergence(self, other: Self) -> Array:
-        trial, other_trial = (Bernoulli._from_fields(vars(dist)) for dist in (self, other))
-        return trial._divergence(other_trial) / self.p
+        return super()._divergence(other) / self.p
 
     def _mean(self) -> Array:
         return 1 / self.p
@@ -101,7 +106,8 @@ class Geometric(ByChance):
         return (1 - self.p) / self.p**2
 
 
-def _remainder(uniforms: Uniforms, parameters: tuple[Array, Array]) -> Array:
+def _attempt_remainder(uniforms: Uniforms, parameters: tuple[Array, Array]) -> Array:
+    """One attempt at a count r below the block length, with mass proportional to exp(-decay r)."""
     decay, block = parameters
     rest = integers_below(uniforms, block)
     is_accepted = (rest == 0) | (uniforms.uniform(decay.dtype) < jnp.exp(-decay * rest))

@@ -1,6 +1,7 @@
 """The hypergeometric distribution."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,14 @@ from jaxsample._jax.arguments import broadcast_shape, default_float, default_int
 from jaxsample._jax.conditions import Condition, enforce
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.loops import fold, only_if, repeat
-from jaxsample._jax.types import Flags, Numeric, Shape, Tails
+from jaxsample._jax.types import Flags, HostOrDevice, Numeric, Real, Shape, Tails
 from jaxsample._jax.whole import Whole, packed, unpacked
 from jaxsample._loader import Fields
 from jaxsample._numerics.gauss import decay_rule, weighted_sum
 from jaxsample._samplers.counts import SplitMean, draw_counts
 from jaxsample.distributions.base import Builtin, Traits
-from jaxsample.distributions.families._count import NO_SPREAD, as_counts, log_poisson_factor
+from jaxsample.distributions.families._count import as_counts
+from jaxsample.distributions.families._saddle_point import NO_SPREAD, log_poisson_factor
 from jaxsample.special.incomplete_gamma import quadratic_reach
 from jaxsample.special.log_gamma import stirling_error_of_count
 from jaxsample.special.normal import LOG_SQRT_2PI
@@ -25,7 +27,11 @@ from jaxsample.special.tail import Tail
 
 
 class HypergeometricTerms(NamedTuple):
-    """A `CountTerms`, for at most half of the population drawn and at most half of it good."""
+    """The hypergeometric distribution's `CountTerms`, with its log masses and its tails.
+
+    At most half of the population may be drawn, and at most half of it may be good. The count then
+    starts at zero, and its skew is not negative.
+    """
 
     good: Array
     bad: Array
@@ -33,16 +39,24 @@ class HypergeometricTerms(NamedTuple):
     mean: SplitMean
 
     @classmethod
-    def of(cls, good: Array, bad: Array, n: Array, dtype: Any) -> "HypergeometricTerms":
-        # n good / (good + bad) by long multiplication, since the product may not fit the dtype.
+    def of(cls, good: Array, bad: Array, n: Array, dtype: np.dtype) -> "HypergeometricTerms":
+        """The terms, with the exact mean n good / total, although n good may overflow.
+
+        It is long multiplication over the bits of n, which keeps only the quotient by the total
+        and the remainder. Two remainders add up without overflow as unsigned integers.
+        """
         unsigned = f"uint{8 * n.dtype.itemsize}"
-        total, factor = jnp.maximum(good + bad, 1).astype(unsigned), good.astype(unsigned)
+        total = jnp.maximum(good + bad, 1).astype(unsigned)
+        factor = good.astype(unsigned)
 
         def add_bit(state: tuple[Array, Array], bit: Array) -> tuple[Array, Array]:
-            whole, rest = 2 * state[0], state[1]
+            """Double the product so far, and add `good` if this bit of n is set."""
+            whole, rest = state
+            whole = 2 * whole
             for term in (rest, (n >> bit & 1).astype(unsigned) * factor):
                 is_over = rest + term >= total
-                whole, rest = whole + is_over, jnp.where(is_over, rest + term - total, rest + term)
+                whole += is_over
+                rest = jnp.where(is_over, rest + term - total, rest + term)
             return whole, rest
 
         bits = np.arange(8 * n.dtype.itemsize - 2, dtype=n.dtype)[::-1]
@@ -50,15 +64,14 @@ class HypergeometricTerms(NamedTuple):
         return cls(good, bad, n, SplitMean(whole, rest.astype(dtype) / total.astype(dtype)))
 
     def _margins(self) -> list[Array]:
-        """The good, the bad, the drawn, the left, and all."""
+        """The numbers of good, bad, drawn, left and all items, as floats of at least one."""
         total = self.good + self.bad
-        return [
-            jnp.maximum(i, 1).astype(self.mean.part.dtype)
-            for i in (self.good, self.bad, self.n, total - self.n, total)
-        ]
+        counts = self.good, self.bad, self.n, total - self.n, total
+        return [jnp.maximum(count, 1).astype(self.mean.part.dtype) for count in counts]
 
     def moments(self) -> tuple[Array, Array, Array]:
-        (good, bad, drawn, left, total), mean = self._margins(), self.mean.whole + self.mean.part
+        good, bad, drawn, left, total = self._margins()
+        mean = self.mean.whole + self.mean.part
         skew = (bad - good) / total * ((left - drawn) / jnp.maximum(total - 2, 1))
         return mean, mean * (bad / total) * (left / jnp.maximum(total - 1, 1)), skew
 
@@ -73,60 +86,70 @@ class HypergeometricTerms(NamedTuple):
         return exponent - 0.5 * jnp.log(spread) - LOG_SQRT_2PI
 
     def step(self, k: int) -> Array:
-        good, n, spare = (
-            i.astype(self.mean.part.dtype) for i in (self.good, self.n, self.bad - self.n)
-        )
+        dtype = self.mean.part.dtype
+        good, n, spare = (i.astype(dtype) for i in (self.good, self.n, self.bad - self.n))
         return jnp.maximum(good - (k - 1), 0) * jnp.maximum(n - (k - 1), 0) / (k * (spare + k))
 
-    def saddle_point(self, k: Array, shift: Any = 0) -> tuple[Array, Array]:
-        """Four Poisson cells of a table, given its margins. k + `shift` may be real."""
+    def saddle_point(self, k: Array, shift: Real = 0) -> tuple[Array, Array]:
+        """The mass at the real number k + `shift`, from the table of good or bad by drawn or left.
+
+        Its four entries are independent Poisson counts, given the totals of the rows and columns.
+        """
         good, bad, drawn, left, total = self._margins()
-        excess, exponent = self.mean.minus(k) - shift, -stirling_error_of_count(total)
-        cells = (
+        excess = self.mean.minus(k) - shift
+        # Each entry has its count, its slope in k, the totals of its row and its column, and one of
+        # the four margins. Dividing each count by a margin keeps `spread` from overflowing.
+        entries = (
             (k, 1, good, drawn, good),
             (self.good - k, -1, good, left, left),
             (self.n - k, -1, bad, drawn, drawn),
             (self.bad - self.n + k, 1, bad, left, bad),
         )
+        exponent = -stirling_error_of_count(total)
         spread = total
-        for cell, sign, row, column, margin in cells:
-            count, mean = cell.astype(total.dtype) + sign * shift, row * (column / total)
+        for whole, sign, row, column, margin in entries:
+            count = whole.astype(total.dtype) + sign * shift
+            mean = row * (column / total)
             factor = log_poisson_factor(jnp.maximum(count, 1), mean, sign * excess)
             exponent += stirling_error_of_count(margin) + jnp.where(count > 0, factor, -mean)
             spread *= jnp.where(count > 0, count, NO_SPREAD) / margin
         is_certain = self.last() == 0
         return jnp.where(is_certain, 0, exponent), jnp.where(is_certain, NO_SPREAD, spread)
 
-    def log_mass(self, k: Array, shift: Any = 0) -> Array:
+    def log_mass(self, k: Array, shift: Real = 0) -> Array:
+        """log P(k + `shift`), and -inf where k is outside the support."""
         exponent, spread = self.saddle_point(jnp.clip(k, 0, self.last()), shift)
-        return jnp.where(
-            (k >= 0) & (k <= self.last()), exponent - 0.5 * jnp.log(spread) - LOG_SQRT_2PI, -jnp.inf
-        )
+        is_inside = (k >= 0) & (k <= self.last())
+        return jnp.where(is_inside, exponent - 0.5 * jnp.log(spread) - LOG_SQRT_2PI, -jnp.inf)
 
     def tail(self, k: Array) -> Tail:
-        """The mass up to k or above it, whichever lies away from the mean."""
-        is_upper, (_, variance, _), dtype = (
-            self.mean.minus(k) < 0.5,
-            self.moments(),
-            self.mean.part.dtype,
-        )
-        first, side = jnp.where(is_upper, k + 1, k), jnp.where(is_upper, 1, -1).astype(k.dtype)
-        top, terms = self.log_mass(first), 2048 if dtype == np.float64 else 192
+        """The mass up to k or above it, whichever lies away from the mean.
+
+        Let f(j) be the mass j steps into the tail, over the first mass. A short tail is the sum of
+        f. One that is too long to sum is smooth enough for the Euler-Maclaurin formula: the
+        integral of f from -1/2 on, plus f'(-1/2) / 24.
+        """
+        dtype = self.mean.part.dtype
+        is_upper = self.mean.minus(k) < 0.5
+        first = jnp.where(is_upper, k + 1, k)
+        side = jnp.where(is_upper, 1, -1).astype(k.dtype)
+        top = self.log_mass(first)
+        # The normal approximation gives the slope of -log f, and how far f takes to die away.
+        _, variance, _ = self.moments()
         slope = abs(self.mean.minus(k) - 0.5) / variance
         reach = quadratic_reach(slope, 1 / variance) * 1.1
-        # A tail that is too long to sum is smooth enough for the Euler-Maclaurin formula.
+        # More terms cost time, but leave only smoother tails to the formula, which then errs less.
+        terms = 2048 if dtype == np.float64 else 192
         is_long = reach > 0.75 * terms
 
-        def at(distance: Array) -> Array:
-            return jnp.exp(self.log_mass(first, side * (distance - 0.5)) - top)
+        def f_at_node(node: Array) -> Array:
+            return jnp.exp(self.log_mass(first, side * (node * reach - 0.5)) - top)
 
         def add_term(total: Array, step: Array) -> Array:
             return total + jnp.exp(self.log_mass(first + side * step) - top)
 
-        integral = (
-            reach * weighted_sum(lambda node: at(node * reach), decay_rule(dtype), reach)
-            - slope * jnp.exp(0.5 * slope) / 24
-        )
+        integral = reach * weighted_sum(f_at_node, decay_rule(dtype), reach)
+        integral -= slope * jnp.exp(0.5 * slope) / 24
         summed = only_if(~is_long, lambda: repeat(add_term, jnp.zeros_like(top), terms), top)
         log_mass = top + jnp.log(jnp.where(is_long, integral, summed))
         return Tail(jnp.minimum(log_mass, 0), -side.astype(dtype), slope, slope)
@@ -153,13 +176,11 @@ class Hypergeometric(Builtin):
     _is_count = True
 
     def __init__(self, good: Numeric, bad: Numeric, n: Numeric) -> None:
-        counts = {
-            name: as_counts("Hypergeometric", name, x)
-            for name, x in {"good": good, "bad": bad, "n": n}.items()
-        }
+        given = {"good": good, "bad": bad, "n": n}
+        counts = {name: as_counts("Hypergeometric", name, x) for name, x in given.items()}
         shape = broadcast_shape(**{name: x.shape for name, x in counts.items()})
         with jax.numpy_rank_promotion("allow"):
-            enforce("Hypergeometric", _fits(*map(on_host, counts.values())))
+            enforce("Hypergeometric", _size_conditions(*map(on_host, counts.values())))
         self._counts = on_device(tuple(map(packed, counts.values())), shape)
 
     @property
@@ -188,26 +209,26 @@ class Hypergeometric(Builtin):
         return Traits(default_float(), is_discrete=True, has_atoms=True, is_closed_form=False)
 
     def _valid(self) -> Flags:
-        flags = [condition.holds for condition in _fits(self.good, self.bad, self.n)]
+        flags = [condition.holds for condition in _size_conditions(self.good, self.bad, self.n)]
         return all_of([*flags, self.good >= 0, self.bad >= 0, self.n >= 0])
 
     def _support(self) -> tuple[Array, Array]:
         return jnp.maximum(self.n - self.bad, 0), jnp.minimum(self.n, self.good)
 
     def _reduced(self) -> tuple[HypergeometricTerms, Array, Array]:
-        """Terms for the rarer kind among the fewer items. Their j gives k = start + sign j."""
+        """(terms, start, sign), such that X = start + sign J for the count J that the terms give.
+
+        J counts the rarer kind, good or bad, among the fewer items, those drawn or those left.
+        """
         good, bad, n = (jnp.where(self._valid(), x, 0) for x in (self.good, self.bad, self.n))
-        counts_bad, counts_left = good > bad, n > good + bad - n
-        terms = HypergeometricTerms.of(
-            jnp.minimum(good, bad),
-            jnp.maximum(good, bad),
-            jnp.minimum(n, good + bad - n),
-            default_float(),
-        )
-        start = jnp.where(
-            counts_left, jnp.where(counts_bad, n - bad, good), jnp.where(counts_bad, n, 0)
-        )
-        return terms, start, jnp.where(counts_bad == counts_left, 1, -1).astype(n.dtype)
+        left = good + bad - n
+        sizes = jnp.minimum(good, bad), jnp.maximum(good, bad), jnp.minimum(n, left)
+        counts_bad = good > bad
+        counts_left = n > left
+        start_if_left = jnp.where(counts_bad, n - bad, good)
+        start = jnp.where(counts_left, start_if_left, jnp.where(counts_bad, n, 0))
+        sign = jnp.where(counts_bad == counts_left, 1, -1).astype(n.dtype)
+        return HypergeometricTerms.of(*sizes, default_float()), start, sign
 
     def _log_prob(self, x: Array) -> Array:
         terms, start, sign = self._reduced()
@@ -215,6 +236,7 @@ class Hypergeometric(Builtin):
 
     def _tail(self, k: Array) -> Tail:
         terms, start, sign = self._reduced()
+        # For a negative sign, X <= k is J > start - k - 1, so the two tails change places.
         tail = terms.tail(jnp.where(sign > 0, k - start, start - k - 1))
         return tail._replace(side=sign * tail.side)
 
@@ -239,17 +261,10 @@ class Hypergeometric(Builtin):
         return self._reduced()[0].moments()[1]
 
 
-def _fits(good: Any, bad: Any, n: Any) -> list[Condition]:
-    largest, shown = np.iinfo(default_int()).max, {"good": good, "bad": bad}
-    return [
-        Condition(
-            good <= largest - bad,
-            f"good + bad must be at most {largest}, got {{good}} + {{bad}}.",
-            shown,
-        ),
-        Condition(
-            n - bad <= good,
-            "n must be at most good + bad, got {n} of {good} + {bad}.",
-            shown | {"n": n},
-        ),
-    ]
+def _size_conditions(good: HostOrDevice, bad: HostOrDevice, n: HostOrDevice) -> Iterator[Condition]:
+    """That the population fits the dtype and holds n items. Neither test forms good + bad."""
+    largest = np.iinfo(default_int()).max
+    message = f"good + bad must be at most {largest}, got {{good}} + {{bad}}."
+    yield Condition(good <= largest - bad, message, {"good": good, "bad": bad})
+    message = "n must be at most good + bad, got {n} of {good} + {bad}."
+    yield Condition(n - bad <= good, message, {"good": good, "bad": bad, "n": n})

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._jax.arguments import broadcast_shape, default_int, known_size, on_device
+from jaxsample._jax.arguments import broadcast_shape, known_size, on_device
 from jaxsample._jax.failure import is_failed, mark_failed
 from jaxsample._jax.loops import fold
 from jaxsample._jax.types import Flags, Numeric, Shape
@@ -13,15 +13,16 @@ from jaxsample._loader import Fields
 from jaxsample._numerics.elementary import sided
 from jaxsample._numerics.floats import floor_to
 from jaxsample._samplers.counts import draw_counts
-from jaxsample._samplers.masses import checked_table
 from jaxsample._samplers.uniforms import child_key
 from jaxsample.distributions.base import Builtin, Traits, with_batch_rank
 from jaxsample.distributions.families._count import as_counts
 from jaxsample.distributions.families.binomial import BinomialTerms
-from jaxsample.distributions.families.categorical import Categorical
+from jaxsample.distributions.families.categorical import Categorical, checked_weights_or_logits
 from jaxsample.distributions.families.poisson import Poisson
 
-_WIDE = 4096  # binomial draws that it takes to fill a step of the loop
+# About this many binomial draws fill a step of the loop. A call for fewer draws splits several
+# nodes of the tree in each step, and so takes fewer steps.
+_WIDE = 4096
 
 
 class Multinomial(Builtin):
@@ -43,23 +44,18 @@ class Multinomial(Builtin):
     """
 
     _n: Whole
-    _classes: Categorical
+    _classes: Categorical  # This is the distribution of one trial.
+    _is_count = True
 
     def __init__(
         self, n: Numeric, weights: Numeric | None = None, *, logits: Numeric | None = None
     ) -> None:
-        if (weights is None) == (logits is None):
-            raise TypeError("Multinomial: give either weights or logits, not both or neither.")
-        name, table = ("logits", logits) if weights is None else ("weights", weights)
-        n, table = (
-            as_counts("Multinomial", "n", n),
-            checked_table("Multinomial", name, table, is_log=weights is None)[0],
-        )
+        n = as_counts("Multinomial", "n", n)
+        name, table = checked_weights_or_logits("Multinomial", weights, logits)
         shape = broadcast_shape(n=n.shape, **{f"the batch of {name}": table.shape[:-1]})
-        classes = Categorical._from_fields(
-            {"_table": on_device(table), "_values": None, "_is_log": weights is None}
-        )
-        self._n, self._classes = on_device(packed(n), shape), with_batch_rank(classes, len(shape))
+        fields = {"_table": on_device(table), "_values": None, "_is_log": weights is None}
+        self._n = on_device(packed(n), shape)
+        self._classes = with_batch_rank(Categorical._from_fields(fields), len(shape))
 
     @property
     def n(self) -> Array:
@@ -77,10 +73,6 @@ class Multinomial(Builtin):
     def event_shape(self) -> Shape:
         return self._classes._table.shape[-1:]
 
-    @property
-    def dtype(self) -> np.dtype:
-        return default_int()
-
     def _traits(self) -> Traits:
         return self._classes._traits()
 
@@ -95,49 +87,49 @@ class Multinomial(Builtin):
 
     def _variance(self) -> Array:
         shares = jnp.exp(self._classes._log_shares())
-        of_others = jnp.where(shares > 0.6, 0, shares).sum(
-            -1, keepdims=True
-        )  # 1 - share would cancel
+        # For a class with most of the mass 1 - share would cancel, so the others are added up.
+        of_others = jnp.where(shares > 0.6, 0, shares).sum(-1, keepdims=True)
         return self._mean() * jnp.where(shares > 0.6, of_others, 1 - shares)
 
     def _log_prob(self, x: Array) -> Array:
-        # Independent Poisson counts, over the mass of their sum at n: no large terms cancel.
-        (k, is_whole), logs = floor_to(x, self.dtype), self._classes._log_shares()
-        weights, n = self._classes._masses().linear, self.n.astype(logs.dtype)
+        """Independent Poisson counts, over the mass of their sum at n. No large terms cancel."""
+        k, is_whole = floor_to(x, self.dtype)
+        logs = self._classes._log_shares()
+        weights = self._classes._masses().linear
+        n = self.n.astype(logs.dtype)
         means = n[..., None] * (weights / weights.sum(-1, keepdims=True))
-        # A mean that underflows is raised to one that does not, and the difference put back.
+        # A mean that may underflow is raised to 1e-20, and its power mean^k is put right in logs.
         is_tiny = (means < 1e-20) & (logs > -jnp.inf) & (k > 0)
-        rest = jnp.where(
-            is_tiny,
-            k * (jnp.where(is_tiny, logs, 0) + jnp.log(1e20 * jnp.maximum(n, 1))[..., None]),
-            0,
-        )
-        counts = Poisson._from_fields({"rate": jnp.where(is_tiny, 1e-20, means)})._log_prob(
-            jnp.maximum(k, 0)
-        )
-        log_prob = (counts + rest).sum(-1) - Poisson._from_fields({"rate": n})._log_prob(self.n)
-        is_possible = (is_whole & (k >= 0) & (k <= self.n[..., None])).all(-1) & (
-            k.sum(-1) == self.n
-        )
-        return mark_failed(jnp.where(is_possible, log_prob, -jnp.inf), ~is_failed(x).any(-1))
+        log_ratios = jnp.where(is_tiny, logs, 0) + jnp.log(1e20 * jnp.maximum(n, 1))[..., None]
+        counts = Poisson._from_fields({"rate": jnp.where(is_tiny, 1e-20, means)})
+        parts = counts._log_prob(jnp.maximum(k, 0)) + jnp.where(is_tiny, k * log_ratios, 0)
+        log_prob = parts.sum(-1) - Poisson._from_fields({"rate": n})._log_prob(self.n)
+        are_counts = (is_whole & (k >= 0) & (k <= self.n[..., None])).all(-1)
+        log_prob = jnp.where(are_counts & (k.sum(-1) == self.n), log_prob, -jnp.inf)
+        return mark_failed(log_prob, ~is_failed(x).any(-1))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        # Node i of the tree has the children 2 i and 2 i + 1, and the classes are nodes K to 2 K -
-        # 1.
-        weights = lax.broadcast_to_rank(
-            lax.stop_gradient(self._classes)._masses().linear, len(shape) + 1
-        )
-        (classes,), totals = self.event_shape, _subtree_totals(jnp.moveaxis(weights, -1, 0))
-        width = 1 << (min(classes, max(_WIDE // max(known_size(shape, 1), 1), 1)).bit_length() - 1)
-        starts = [2**level for level in range(width.bit_length() - 1)] + list(
-            range(width, classes, width)
-        )
-        totals = jnp.pad(totals, [(0, 2 * width)] + [(0, 0)] * len(shape))
+        """Split the trials down a binary tree, whose nodes are numbered as in a heap.
+
+        The root is node 1, node i has the children 2 i and 2 i + 1, and the K classes are the nodes
+        K to 2 K - 1. Each step splits `width` consecutive nodes.
+        """
+        (classes,) = self.event_shape
+        weights = lax.stop_gradient(self._classes)._masses().linear
+        weights = jnp.moveaxis(lax.broadcast_to_rank(weights, len(shape) + 1), -1, 0)
+        depth = min(classes, max(_WIDE // max(known_size(shape, 1), 1), 1)).bit_length() - 1
+        width = 2**depth
+        # A level narrower than that takes a step of its own. The step also splits nodes below the
+        # level, whose counts are not ready, and later steps overwrite what it gives their children.
+        starts = [2**level for level in range(depth)] + list(range(width, classes, width))
+        totals = jnp.pad(_subtree_totals(weights), [(0, 2 * width)] + [(0, 0)] * len(shape))
 
         def split(counts: Array, start: Array) -> Array:
             trials = lax.dynamic_slice_in_dim(counts, start, width)
             pairs = lax.dynamic_slice_in_dim(totals, 2 * start, 2 * width)
-            left, right = pairs[::2], pairs[1::2]
+            left = pairs[::2]
+            right = pairs[1::2]
+            # `draw_counts` needs a skew that is not negative, so it counts the lighter child.
             rarer = jnp.minimum(left, right) / jnp.where(left + right > 0, left + right, 1)
             drawn = draw_counts(child_key(key, start), BinomialTerms(trials, rarer), trials.shape)
             halves = jnp.stack(sided(left <= right, drawn, trials - drawn), 1)
@@ -149,12 +141,12 @@ class Multinomial(Builtin):
 
 
 def _subtree_totals(weights: Array) -> Array:
-    """The weight under each node of the tree, along the first axis."""
-    totals, end = jnp.concatenate([jnp.zeros_like(weights), weights]), len(weights)
+    """The weight under each node of the tree, along the first axis, summed from the leaves up."""
+    totals = jnp.concatenate([jnp.zeros_like(weights), weights])
+    end = len(weights)
     while end > 1:
         start = (end + 1) // 2
-        totals = totals.at[start:end].set(
-            totals[2 * start : 2 * end : 2] + totals[2 * start + 1 : 2 * end : 2]
-        )
+        sums = totals[2 * start : 2 * end : 2] + totals[2 * start + 1 : 2 * end : 2]
+        totals = totals.at[start:end].set(sums)
         end = start
     return totals

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from functools import partial
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,8 @@ from jaxsample.distributions.families.poisson import Poisson
 from jaxsample.special.incomplete_beta import Proportion, beta_tail, log_beta_kernel_of_counts
 from jaxsample.special.tail import Tail
 
+_POSITIVE_CHANCE = Domain(lambda p: (p > 0) & (p <= 1), "above 0 and at most 1")
+
 
 class NegativeBinomial(Builtin):
     """The failures before the nth success: P(k) = C(k + n - 1, k) p^n (1 - p)^k.
@@ -32,7 +35,7 @@ class NegativeBinomial(Builtin):
     `sf` are differentiable in the parameters.
 
     Args:
-        n: Any positive number. With `mean` it may be infinite, which gives the Poisson law.
+        n: Any positive number. With `mean` it may be infinite, which gives a Poisson count.
         p: The chance of a success, as in NumPy.
         mean: n (1 - p) / p, in place of `p`. It keeps its digits where p is near one.
 
@@ -56,10 +59,7 @@ class NegativeBinomial(Builtin):
             raise TypeError("NegativeBinomial: give either p or mean, not both or neither.")
         arrays = as_floats(n=n, **({"mean": mean} if p is None else {"p": p}))
         shape = broadcast_shape(**{name: array.shape for name, array in arrays.items()})
-        given = {
-            "n": arrays["n"],
-            "_given_mean" if p is None else "_p": arrays["mean" if p is None else "p"],
-        }
+        given = dict(zip(("n", "_given_mean" if p is None else "_p"), arrays.values(), strict=True))
         self._store(given, **({"_p": None, "_given_mean": None} | on_device(given, shape)))
 
     def _packed_arguments(self) -> Fields:
@@ -67,21 +67,20 @@ class NegativeBinomial(Builtin):
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
-        if self._p is None:
+        if self._given_mean is not None:
             yield in_domain("mean", self._given_mean, NON_NEGATIVE)
         else:
-            yield in_domain("n", self.n, POSITIVE)  # the limit needs the mean to be held
-            yield in_domain(
-                "p", self._p, Domain(lambda p: (p > 0) & (p <= 1), "above 0 and at most 1")
-            )
+            yield in_domain("n", self.n, POSITIVE)  # At a fixed p, an infinite n has no limit.
+            yield in_domain("p", self.p, _POSITIVE_CHANCE)
 
     @property
     def p(self) -> Array:
         """The chance of a success."""
         return 1 / (1 + quotient(self._mean(), self.n)) if self._p is None else self._p
 
-    def _mean(self) -> Any:
-        return self._given_mean if self._p is None else self.n * quotient(1 - self._p, self._p)
+    def _mean(self) -> Array:
+        mean = self._given_mean
+        return self.n * quotient(1 - self.p, self.p) if mean is None else mean
 
     def _variance(self) -> Array:
         return self._mean() / self.p
@@ -89,11 +88,11 @@ class NegativeBinomial(Builtin):
     def _support(self) -> tuple[int, float]:
         return 0, math.inf
 
-    def _dispersion(self, k: Any) -> Array:
-        """n, cut off where the law up to the count k is Poisson's to within rounding.
+    def _dispersion(self, k: Array | int) -> Array:
+        """n, limited to where the masses up to the count k are Poisson's to within rounding.
 
-        The two log masses differ by a share max(k, mean) / n. Further on, the slope of 1 - p in n
-        would underflow, and leave the terms that it should cancel.
+        The two log masses differ by a share max(k, mean) / n. At a larger n, the derivative of
+        1 - p in n would underflow, and leave the terms that it should cancel.
         """
         limits = jnp.finfo(self.n.dtype)
         size = jnp.maximum(jnp.maximum(lax.stop_gradient(self._mean()), k), 1)
@@ -101,35 +100,39 @@ class NegativeBinomial(Builtin):
         return jnp.where(self.n < enough, self.n, enough)
 
     def _surplus(self, k: Array) -> tuple[Array, Array]:
-        """The mean, and k - mean exactly. A mean of zero gets a harmless one."""
+        """The mean, with 1 in place of 0, and k - mean, which is exact if the mean fits an int."""
         mean = jnp.broadcast_to(jnp.where(self._mean() > 0, self._mean(), 1), k.shape)
         fits = mean < 0.999 * float(np.iinfo(self.dtype).max)
         return mean, -jnp.where(fits, split_exactly(jnp.where(fits, mean, 0)).minus(k), mean - k)
 
     def _log_prob(self, x: Array) -> Array:
-        k, largest = jnp.maximum(x, 1), jnp.finfo(self.n.dtype).max / 4
-        (mean, surplus), count = self._surplus(k), k.astype(self.n.dtype)
+        """log(p^n (1 - p)^k / (k B(n, k))), written in k - mean so that no large terms cancel."""
+        k = jnp.maximum(x, 1)
+        count = k.astype(self.n.dtype)
+        mean, surplus = self._surplus(k)
+        largest = jnp.finfo(self.n.dtype).max / 4  # This stands in for an infinite n.
         n = jnp.broadcast_to(jnp.where(self.n < largest, self.n, largest), k.shape)
-        p, growth = _ratio(n, n + mean, -mean), _ratio(n + count, n + mean, surplus)
+        p = _ratio(n, n + mean, -mean)
+        # Among n + k trials, n growth successes and mean growth failures are expected.
+        growth = _ratio(n + count, n + mean, surplus)
         kernel = log_beta_kernel_of_counts(n, count, n * growth, mean * growth, p * surplus)
-        # -n log(1 + mean / n), with the Poisson's -mean set apart where the rest is small.
-        mean, is_small = self._mean(), self._mean() < 0.5 * n
-        near = n * log1p_deficit(quotient(jnp.where(is_small, mean, 0), n)) - mean
-        at_zero = jnp.where(is_small, near, -n * log1p_quotient(mean, n))
-        return jnp.where(x == 0, at_zero, jnp.where(mean > 0, kernel - jnp.log(count), -jnp.inf))
+        log_prob = jnp.where(self._mean() > 0, kernel - jnp.log(count), -jnp.inf)
+        return jnp.where(x == 0, _log_mass_at_zero(n, self._mean()), log_prob)
 
     def _tail(self, k: Array) -> Tail:
-        n, (mean, surplus) = self._dispersion(k), self._surplus(k)
-        p, q = quotient(n, n + mean), quotient(mean, n + mean)
-        tail = beta_tail(n, k.astype(p.dtype) + 1, Proportion.of(p, q), p * surplus + p)
+        """P(X <= k) is the cdf of Beta(n, k + 1) at p."""
+        n = self._dispersion(k)
+        mean, surplus = self._surplus(k)
+        p = quotient(n, n + mean)
+        point = Proportion.of(p, quotient(mean, n + mean))
+        tail = beta_tail(n, k.astype(p.dtype) + 1, point, p * surplus + p)
         return with_certain(tail, self._mean() == 0, -1)
 
     def _tails(self, x: Array) -> Tails:
-        (cdf, sf), leak = (
-            self._tail(x).linear(),
-            jnp.where((self._mean() == 0) & (x == 0), self._mean(), 0),
-        )
-        return cdf - leak, sf + leak
+        cdf, sf = self._tail(x).linear()
+        # At a mean of zero the tail is a constant. This zero restores the derivative of sf(0).
+        slope = jnp.where((self._mean() == 0) & (x == 0), self._mean(), 0)
+        return cdf - slope, sf + slope
 
     def _log_tails(self, x: Array) -> Tails:
         return self._tail(x).logs()
@@ -150,18 +153,28 @@ class NegativeBinomial(Builtin):
             return by_mixing()
         first = jnp.zeros((), self.dtype)
         before, last = fixed._log_prob(first + np.array([TABLE_SIZE - 2, TABLE_SIZE - 1]))
-        # Past the mean the masses keep falling. From exp(-55) on they would need a very long tail
-        # to add up to 2^-65, which is the least that a uniform can reach.
+        # The table serves if no draw can fall beyond it. Past the mean the masses keep falling, and
+        # from exp(-55) on they would need a very long tail to add up to 2^-65, which is the least
+        # that a uniform can reach.
         is_covered = (last < before) & (last < -55) & (fixed._mean() < TABLE_SIZE) & fixed._valid()
 
-        def by_table() -> Array:
-            return draw_from_table(
-                key, lambda k: jnp.exp(fixed._log_prob(k)), first, TABLE_SIZE, shape
-            )
+        def masses(k: Array) -> Array:
+            return jnp.exp(fixed._log_prob(k))
 
+        by_table = partial(draw_from_table, key, masses, first, TABLE_SIZE, shape)
         return either(~is_covered, by_mixing, by_table)
 
 
+def _log_mass_at_zero(n: Array, mean: Array) -> Array:
+    """-n log(1 + mean / n). Near the Poisson's -mean, that term is set apart from the rest.
+
+    Otherwise the derivative in n would be a small difference between two terms of mean / n.
+    """
+    is_small = mean < 0.5 * n
+    near = n * log1p_deficit(quotient(jnp.where(is_small, mean, 0), n)) - mean
+    return jnp.where(is_small, near, -n * log1p_quotient(mean, n))
+
+
 def _ratio(a: Array, b: Array, difference: Array) -> Array:
-    """a / b, given a - b. Near one, a plain quotient's slope in a shared term would cancel."""
+    """a / b, given a - b. Near one, the slope of a / b in a term of both would cancel."""
     return jnp.where(abs(difference) < 0.5 * b, 1 + quotient(difference, b), quotient(a, b))

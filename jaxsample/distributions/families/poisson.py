@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,20 +12,15 @@ from jaxsample._jax.arguments import default_int
 from jaxsample._jax.conditions import NON_NEGATIVE, Condition
 from jaxsample._jax.types import Numeric, Shape
 from jaxsample._samplers.counts import SplitMean, draw_counts
-from jaxsample.distributions.families._count import (
-    NO_SPREAD,
-    Count,
-    log_poisson_factor,
-    split_exactly,
-    with_certain,
-)
+from jaxsample.distributions.families._count import Count, split_exactly, with_certain
+from jaxsample.distributions.families._saddle_point import NO_SPREAD, log_poisson_factor
 from jaxsample.special.incomplete_gamma import gamma_tail
 from jaxsample.special.log_gamma import deviance
 from jaxsample.special.tail import Tail
 
 
 class PoissonTerms(NamedTuple):
-    """A `CountTerms`."""
+    """The Poisson distribution's `CountTerms`, which documents each method."""
 
     rate: Array
 
@@ -35,7 +30,7 @@ class PoissonTerms(NamedTuple):
     def split_mean(self) -> SplitMean:
         return split_exactly(self.rate)
 
-    def last(self) -> Any:
+    def last(self) -> int:
         return np.iinfo(default_int()).max
 
     def log_first(self) -> Array:
@@ -47,9 +42,8 @@ class PoissonTerms(NamedTuple):
     def saddle_point(self, k: Array) -> tuple[Array, Array]:
         count = jnp.maximum(k, 1).astype(self.rate.dtype)
         rate = jnp.where(self.rate > 0, self.rate, 1)
-        exponent = jnp.where(
-            self.rate > 0, log_poisson_factor(count, rate, self.split_mean().minus(k)), -jnp.inf
-        )
+        factor = log_poisson_factor(count, rate, self.split_mean().minus(k))
+        exponent = jnp.where(self.rate > 0, factor, -jnp.inf)
         return jnp.where(k > 0, exponent, -self.rate), jnp.where(k > 0, count, NO_SPREAD)
 
 
@@ -79,6 +73,7 @@ class Poisson(Count):
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
         largest = np.iinfo(default_int()).max
+        # The largest integer is then 12 standard deviations above the mean.
         limit = largest - 12 * math.sqrt(largest)
         message = (
             f"rate must be below {limit:.5g} for the draws to fit in {default_int()}, "
@@ -93,19 +88,20 @@ class Poisson(Count):
         return PoissonTerms(self.rate)
 
     def _tail(self, k: Array) -> Tail:
+        """P(X > k) is the cdf of Gamma(k + 1) at the rate."""
         rate = jnp.broadcast_to(jnp.where(self.rate > 0, self.rate, 1), k.shape)
-        tail = gamma_tail(
-            k.astype(rate.dtype) + 1, rate, jnp.log(rate), split_exactly(rate).minus(k) - 1
-        )
+        excess = split_exactly(rate).minus(k) - 1  # This is exact where a float would round k.
+        tail = gamma_tail(k.astype(rate.dtype) + 1, rate, jnp.log(rate), excess)
         return with_certain(tail, self.rate == 0, 1)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         return draw_counts(key, PoissonTerms(jnp.where(self._valid(), self.rate, 0)), shape)
 
-    def _leak(self, k: Array) -> Array:
+    def _sf_slope(self, k: Array) -> Array:
         return jnp.where((self.rate == 0) & (k == 0), self.rate, 0)
 
     def _divergence(self, other: Self) -> Array:
+        """s - r - r log(s / r) for this rate r and the other s, accurate where they are close."""
         rate, other_rate = (jnp.where(dist.rate > 0, dist.rate, 1) for dist in (self, other))
         divergence = deviance(rate, other_rate, other_rate - rate)
         return jnp.where(self.rate > 0, jnp.where(other.rate > 0, divergence, jnp.inf), other.rate)

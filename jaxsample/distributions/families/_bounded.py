@@ -35,6 +35,7 @@ class Bounded(Builtin):
         return self.low, self.high
 
     def _mean(self) -> Array:
+        """The midpoint, formed without low + high, which can overflow."""
         return self.low + 0.5 * self._width
 
     def _point_mass(self) -> PointMass:

@@ -29,36 +29,38 @@ from jaxsample.special.tail import Tail
 
 
 class GammaShaped(Builtin):
-    """A subclass gives `_shape` and `_rate` from its own parameters."""
+    """Gamma(a, rate), where a subclass computes the concentration a and the rate."""
 
     _is_closed_form = False
 
-    @property
-    def _shape(self) -> Array:
-        raise NotImplementedError
-
-    @property
-    def _rate(self) -> Array:
+    def _gamma_parameters(self) -> tuple[Array, Array]:
+        """(a, rate)."""
         raise NotImplementedError
 
     def _support(self) -> tuple[float, float]:
         return 0.0, math.inf
 
     def _inner_point(self) -> Array:
-        return (self._shape + 1) / self._rate
+        a, rate = self._gamma_parameters()
+        return (a + 1) / rate
 
     def _log_prob(self, x: Array) -> Array:
-        a, rate = self._shape, self._rate
+        """log(rate z^(a - 1) exp(-z) / Gamma(a)) at z = rate x.
+
+        The terms of the direct form cancel at a large a, so there it is written in z - a. That
+        form divides by z, so it does not serve near zero, where the direct terms do not cancel.
+        """
+        a, rate = self._gamma_parameters()
         is_peaked = (a > 2) & (rate * x > 1e-20)
         z = jnp.where(is_peaked, rate * x, 1)
         peaked = log_gamma_kernel(jnp.where(a > 2, a, 2), z, z - a) - jnp.log(z)
-        direct = (
-            times_log(a - 1, x) + (a - 1) * jnp.log(rate) - rate * x + jnp.log(a) - log_gamma_1p(a)
-        )
+        log_power = times_log(a - 1, x) + (a - 1) * jnp.log(rate)
+        direct = log_power - rate * x + jnp.log(a) - log_gamma_1p(a)
         return jnp.where(is_peaked, peaked, direct) + jnp.log(rate)
 
     def _tail(self, x: Array) -> Tail:
-        return gamma_tail_of(self._shape, x, self._rate)
+        a, rate = self._gamma_parameters()
+        return gamma_tail_of(a, x, rate)
 
     def _tails(self, x: Array) -> Tails:
         return self._tail(x).linear()
@@ -67,47 +69,59 @@ class GammaShaped(Builtin):
         return self._tail(x).logs()
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        return jnp.where(is_zero(self._shape), 0, gamma_quantile(self._shape, u, v, self._rate))
+        a, rate = self._gamma_parameters()
+        return jnp.where(is_zero(a), 0, gamma_quantile(a, u, v, rate))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return self._scaled(GammaDraws.of(key, self._shape, shape))
+        return self._over_rate(GammaDraws.of(key, self._gamma_parameters()[0], shape))
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        draws, is_point = GammaDraws.of(key, self._shape, shape), self._point_mass().is_reached
-        a, rate = (jnp.where(is_point, 1, p) for p in (self._shape, self._rate))
+        draws = GammaDraws.of(key, self._gamma_parameters()[0], shape)
+        is_point = self._point_mass().is_reached
+        a, rate = (jnp.where(is_point, 1, p) for p in self._gamma_parameters())
+        # The density is that of t = log(x / mean), over x. Unlike x, t cannot underflow.
         t = draws.log_over_mean(a)
         log_prob = log_gamma_peak(a) - a * exp_excess(t) - (t + log_ratio(a, rate))
-        return self._scaled(draws), jnp.where(is_point, jnp.inf, log_prob)
+        return self._over_rate(draws), jnp.where(is_point, jnp.inf, log_prob)
 
-    def _scaled(self, draws: GammaDraws) -> Array:
-        a, rate = lax.stop_gradient((self._shape, self._rate))
+    def _over_rate(self, draws: GammaDraws) -> Array:
+        """Standard gamma draws divided by the rate, with their derivative in both parameters."""
+        a, rate = lax.stop_gradient(self._gamma_parameters())
+        # The rate goes in before the exponential, since a small one can undo its underflow.
         x = draws.pick(
             lambda: scaled_exp(draws.core / rate, -draws.depth() / jnp.where(a < 1, abs(a), 1)),
             lambda: draws.core / rate,
         )
-        moving = draws, self._shape, self._rate, x > 0
-        return x * with_derivative_of(_growth, jnp.ones_like(x), moving)
+        parameters = draws, *self._gamma_parameters(), x > 0
+        return x * with_derivative_of(_relative_change, jnp.ones_like(x), parameters)
 
     def _mean(self) -> Array:
-        return self._shape / self._rate
+        a, rate = self._gamma_parameters()
+        return a / rate
 
     def _variance(self) -> Array:
-        return self._mean() / self._rate
+        return self._mean() / self._gamma_parameters()[1]
 
     def _entropy(self) -> Array:
-        a = self._shape
-        return log_gamma_entropy(a) + digamma_excess(a) + log_ratio(a, self._rate)
+        """The entropy of log X, plus E log X. The usual terms would cancel at a large a."""
+        a, rate = self._gamma_parameters()
+        return log_gamma_entropy(a) + digamma_excess(a) + log_ratio(a, rate)
 
     def _divergence(self, other: Self) -> Array:
-        means_apart = log_ratio(self._shape, other._shape) - log_ratio(self._rate, other._rate)
-        return shape_divergence(self._shape, other._shape) + other._shape * exp_excess(means_apart)
+        """The divergence at equal means, plus a term for their ratio. Neither is negative."""
+        a, rate = self._gamma_parameters()
+        b, other_rate = other._gamma_parameters()
+        log_mean_ratio = log_ratio(a, b) - log_ratio(rate, other_rate)
+        return shape_divergence(a, b) + b * exp_excess(log_mean_ratio)
 
     def _point_mass(self) -> PointMass:
-        return PointMass(is_zero(self._shape) | (self._rate == jnp.inf), 0.0)
+        a, rate = self._gamma_parameters()
+        return PointMass(is_zero(a) | (rate == jnp.inf), 0.0)
 
 
-def _growth(parameters: tuple[GammaDraws, Array, Array, Array]) -> Array:
-    draws, a, rate, is_seen = parameters
+def _relative_change(parameters: tuple[GammaDraws, Array, Array, Array]) -> Array:
+    """One, with the derivatives of x / stop_gradient(x) for the draws x that did not underflow."""
+    draws, a, rate, is_positive = parameters
     log_rate = jnp.log(rate)
-    change = log_moving_with(draws.standard_log(a), a, is_seen)
+    change = log_moving_with(draws.standard_log(a), a, is_positive)
     return jnp.exp(change - (log_rate - lax.stop_gradient(log_rate)))

@@ -1,4 +1,4 @@
-"""Families on a half line with sf = exp(-H(x)), for a cumulative hazard H that inverts."""
+"""Families on a half line with sf = exp(-H(x)), where the cumulative hazard H can be inverted."""
 
 import math
 
@@ -12,18 +12,23 @@ from jaxsample.distributions.base import Builtin
 
 
 def tails_at_log_hazard(log_hazard: Array) -> tuple[Array, Array]:
-    """(1 - exp(-H), exp(-H)). The cap changes neither, and keeps their gradients finite."""
+    """(cdf, sf) = (1 - exp(-H), exp(-H)), given log H.
+
+    From log H = 10 on they are 1 and 0 in any dtype. The limit there keeps their gradients finite.
+    """
     return _tails_at_hazard(jnp.exp(jnp.minimum(log_hazard, 10)))
 
 
 def log_tails_at_log_hazard(log_hazard: Array) -> tuple[Array, Array]:
-    """The logarithms of `tails_at_log_hazard`."""
+    """(log cdf, log sf), given log H."""
+    # Below this, 1 - exp(-H) is H to within rounding, and H itself may underflow.
     is_tiny = log_hazard < -40
     lower = log1mexp(-jnp.exp(jnp.clip(log_hazard, -41, 10)))
     return jnp.where(is_tiny, log_hazard, lower), -safe_exp(log_hazard)
 
 
 def _tails_at_hazard(hazard: Array) -> tuple[Array, Array]:
+    """(cdf, sf). For a small H, 1 - sf would cancel, and for a large one the slope of `expm1`."""
     sf = jnp.exp(-hazard)
     return jnp.where(hazard < 1, -jnp.expm1(-hazard), 1 - sf), sf
 
@@ -35,6 +40,7 @@ class ByHazard(Builtin):
         raise NotImplementedError
 
     def _at_hazard(self, hazard: Array) -> Array:
+        """The point x with H(x) = `hazard`."""
         raise NotImplementedError
 
     def _support(self) -> tuple[Real, Real]:
@@ -50,7 +56,7 @@ class ByHazard(Builtin):
         return self._at_hazard(-log_from_tails(v, u))
 
     def _log_prob_at_hazard(self, hazard: Array) -> Array:
-        """Override this where the point with that hazard can underflow or overflow."""
+        """The log density at `_at_hazard`. Override it if that point can underflow or overflow."""
         return self.log_prob(self._at_hazard(hazard))
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:

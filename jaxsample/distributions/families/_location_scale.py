@@ -1,6 +1,6 @@
 """Families on the whole line, each a standard shape shifted and stretched."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,8 +18,8 @@ class LocationScale(Builtin):
     loc: Array
     scale: Array
     _domains: ClassVar = {"loc": FINITE, "scale": SCALE}
-    _standard_moments: tuple[float, float]
-    _standard_entropy: Any
+    _standard_moments: tuple[float, float]  # These are the mean and the variance of Z.
+    _standard_entropy: float
 
     def __init__(self, loc: Numeric = 0, scale: Numeric = 1) -> None:
         self._set_parameters(loc=loc, scale=scale)
@@ -56,6 +56,7 @@ class LocationScale(Builtin):
         return self.loc + self.scale * self._standard_sample(key, shape)
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
+        # The density comes from z itself, whose digits a large loc would round out of the draw.
         z = self._standard_sample(key, shape)
         return self.loc + self.scale * z, self._standard_log_prob(z) - safe_log(self.scale)
 

@@ -30,10 +30,13 @@ class Arcsine(Bounded):
         return -0.5 * (jnp.log(x - self.low) + jnp.log(self.high - x)) - math.log(math.pi)
 
     def _tails(self, x: Array) -> Tails:
-        left, right = jnp.sqrt(x - self.low), jnp.sqrt(self.high - x)
+        # Each angle comes from the distances to both ends, since asin loses digits near one.
+        left = jnp.sqrt(x - self.low)
+        right = jnp.sqrt(self.high - x)
         return jnp.arctan2(left, right) * (2 / math.pi), jnp.arctan2(right, left) * (2 / math.pi)
 
     def _inverse(self, u: Array, v: Array) -> Array:
+        # The point is measured from the nearer end, so that a small distance keeps its digits.
         root = sin_pi(0.5 * jnp.where(u < v, u, v))
         distance = self._width * root * root
         return jnp.where(u < v, self.low + distance, self.high - distance)
@@ -42,10 +45,10 @@ class Arcsine(Bounded):
         return self._width**2 / 8
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
+        # A draw can round onto a pole, so its density 2 / (pi width sin(pi u)) is taken from u.
         nearer = jnp.minimum(*Uniforms.of_shape(key, shape).tails(self.dtype))
-        return self._sample(key, shape), -jnp.log(0.5 * math.pi * sin_pi(nearer)) - safe_log(
-            self._width
-        )
+        standard = -jnp.log(0.5 * math.pi * sin_pi(nearer))
+        return self._sample(key, shape), standard - safe_log(self._width)
 
     def _entropy(self) -> Array:
         return jnp.log(0.25 * math.pi * self._width)

@@ -26,22 +26,34 @@ from jaxsample.special.simplex import simplex_divergence, simplex_entropy, simpl
 from jaxsample.special.tail import moving_with
 
 
-def _boost_gap(first: GammaDraws, a: Array, second: GammaDraws, b: Array) -> Array:
-    """second.depth / b - first.depth / a, which never subtracts one infinity from another."""
+def _log_boost_ratio(first: GammaDraws, a: Array, second: GammaDraws, b: Array) -> Array:
+    """second.depth / b - first.depth / a: what log(G_a / G_b) has beyond the ratio of the cores.
+
+    Both quotients can overflow. Scaled like this, one infinity is never taken from another.
+    """
     least = jnp.minimum(a, b)
     return (second.depth() * (least / b) - first.depth() * (least / a)) / least
 
 
 def _logit(first: GammaDraws, a: Array, second: GammaDraws, b: Array) -> Array:
-    return jnp.log(first.core / second.core) + _boost_gap(first, a, second, b)
+    """log(G_a / G_b), which is the logit of the beta draw."""
+    return jnp.log(first.core / second.core) + _log_boost_ratio(first, a, second, b)
+
+
+def _log_parts(logit: Array) -> Array:
+    """log x and log(1 - x), along a last axis."""
+    point = Proportion.at_logit(logit)
+    return jnp.stack([point.log_x, point.log_y], -1)
 
 
 def _share(left: Array, right: Array) -> Array:
+    """left / (left + right). Near one it is taken from its complement, which rounds it better."""
     smaller = jnp.minimum(left, right) / (left + right)
     return jnp.where(left < right, smaller, 1 - smaller)
 
 
-def _moving_share(parameters: tuple[GammaDraws, Array, GammaDraws, Array]) -> Array:
+def _differentiable_share(parameters: tuple[GammaDraws, Array, GammaDraws, Array]) -> Array:
+    """The beta draw, with its implicit derivative in a and b."""
     _, a, _, b = parameters
     return moving_proportion(_logit(*lax.stop_gradient(parameters)), a, b)
 
@@ -81,15 +93,24 @@ class Beta(Builtin):
         return jnp.full_like(self.a, 0.5)
 
     def _log_prob(self, x: Array) -> Array:
-        a, b = self.a, self.b
-        # Very near an end, take the density a little further in, and scale it by the power there.
+        """log(x^a y^b / (B(a, b) x y)) with y = 1 - x, written so that no large terms cancel.
+
+        That form fails where (a + b) x underflows or y is zero. There it is evaluated at the
+        distance `least` from the end, and scaled by the power that the density follows.
+        """
+        a = self.a
+        b = self.b
         least = 1e-20 * jnp.maximum(1, lax.stop_gradient(1e-10 / (a + b)))
-        is_low, is_high, fixed = x < least, x == 1, lax.stop_gradient(x)
+        is_low = x < least
+        is_high = x == 1
+        fixed = lax.stop_gradient(x)
         point = jnp.where(is_low | is_high, fixed, x)
-        inner, rest = jnp.where(is_low, least, point), jnp.where(is_high, least, 1 - point)
+        inner = jnp.where(is_low, least, point)
+        rest = jnp.where(is_high, least, 1 - point)
         log_prob = log_beta_kernel(a, b, inner, rest, b * inner - a * rest) - jnp.log(inner * rest)
         log_prob += times_log(a - 1, jnp.where(is_low, x / least, 1))
         log_prob += times_log(b - 1, jnp.where(is_high, 0, jnp.ones_like(x)))
+        # At each end, this zero restores the slope of the power that belongs to the other end.
         return log_prob + jnp.where(is_low, 1 - b, jnp.where(is_high, a - 1, 0)) * (x - fixed)
 
     def _tails(self, x: Array) -> Tails:
@@ -109,16 +130,15 @@ class Beta(Builtin):
         return self._share_of(*self._gammas(key, shape))
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        (first, second), spread = self._gammas(key, shape), away_from_limit(self)
-        a, b = spread.a, spread.b
-        logit = _logit(*lax.stop_gradient((first, a, second, b)))
-        point = Proportion.at_logit(moving_with(beta_tail_at, logit, (a, b)))
-        parts, log_x = spread._concentrations(), jnp.stack([point.log_x, point.log_y], -1)
-        mean = Proportion.at_logit(log_ratio(a, b))
-        log_prob = simplex_log_prob(parts, log_x, log_x - jnp.stack([mean.log_x, mean.log_y], -1))
-        return self._share_of(first, second), jnp.where(
-            self._point_mass().is_reached, jnp.inf, log_prob
-        )
+        # The density comes from the logit, which stays finite where the draw rounds to 0 or 1.
+        first, second = self._gammas(key, shape)
+        regular = away_from_limit(self)
+        logit = _logit(*lax.stop_gradient((first, regular.a, second, regular.b)))
+        logs = _log_parts(moving_with(beta_tail_at, logit, (regular.a, regular.b)))
+        parts = regular._concentrations()
+        log_prob = simplex_log_prob(parts, logs, logs - _log_parts(log_ratio(regular.a, regular.b)))
+        log_prob = jnp.where(self._point_mass().is_reached, jnp.inf, log_prob)
+        return self._share_of(first, second), log_prob
 
     def _concentrations(self) -> Array:
         return jnp.stack([self.a, self.b], -1)
@@ -130,27 +150,28 @@ class Beta(Builtin):
         return simplex_divergence(self._concentrations(), other._concentrations())
 
     def _share_of(self, first: GammaDraws, second: GammaDraws) -> Array:
+        """G_a / (G_a + G_b), also where both of the gamma draws would underflow."""
         a, b = lax.stop_gradient((self.a, self.b))
 
         def with_depths() -> Array:
-            gap = _boost_gap(first, a, second, b)
-            damping = jnp.exp(-abs(gap))
-            return _share(
-                first.core * jnp.where(gap < 0, damping, 1),
-                second.core * jnp.where(gap < 0, 1, damping),
-            )
+            # Only the ratio matters, so one of the cores is left whole and the other is damped.
+            log_boost = _log_boost_ratio(first, a, second, b)
+            damping = jnp.exp(-abs(log_boost))
+            left = first.core * jnp.where(log_boost < 0, damping, 1)
+            return _share(left, second.core * jnp.where(log_boost < 0, 1, damping))
 
         both = first._replace(is_small=first.is_small | second.is_small)
         x = both.pick(with_depths, lambda: _share(first.core, second.core))
         x = jnp.where(*self._point_mass()[:2], x)
-        return with_derivative_of(_moving_share, x, (first, self.a, second, self.b))
+        return with_derivative_of(_differentiable_share, x, (first, self.a, second, self.b))
 
     def _mean(self) -> Array:
-        # The complement's derivative does not cancel where the mean is near one.
+        # Near one the derivative of a / n would cancel, and that of its complement does not.
         n = self.a + self.b
         return jnp.where(self.a < self.b, self.a / n, 1 - self.b / n)
 
     def _variance(self) -> Array:
+        """a b / (n^2 (n + 1)) with n = a + b, in factors of at most one that cannot overflow."""
         n = self.a + self.b
         return jnp.minimum(self.a / n, 1) * jnp.minimum(self.b / n, 1) / (n + 1)
 

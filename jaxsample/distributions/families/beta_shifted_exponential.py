@@ -46,6 +46,7 @@ class BetaShiftedExponential(Builtin):
         return self.theta if self.continuous else self.theta / math.e
 
     def _log_masses(self) -> tuple[Array, Array]:
+        """The log masses of the head, which is below 1, and of the tail."""
         return -jnp.log1p(self._odds), -jnp.log1p(1 / self._odds)
 
     def _support(self) -> tuple[float, float]:
@@ -62,24 +63,26 @@ class BetaShiftedExponential(Builtin):
     def _log_tails(self, x: Array) -> Tails:
         head, tail = self._log_masses()
         cdf, sf = self._tails(x)
-        log_cdf = jnp.where(
-            x < 1, head + self.theta * jnp.log(x), jnp.log(jnp.where(x < 1, 1, cdf))
-        )
+        log_power = head + self.theta * jnp.log(x)
+        log_cdf = jnp.where(x < 1, log_power, jnp.log(jnp.where(x < 1, 1, cdf)))
         return log_cdf, jnp.where(x < 1, jnp.log(jnp.where(x < 1, sf, 1)), tail + (1 - x))
 
     def _tails(self, x: Array) -> Tails:
-        power, decay = self.theta * jnp.log(jnp.where(x < 1, x, 1)), jnp.where(x < 1, 0, 1 - x)
+        # Each tail adds up its share of both parts, as terms of one sign, so neither cancels.
+        power = self.theta * jnp.log(jnp.where(x < 1, x, 1))
+        decay = jnp.where(x < 1, 0, 1 - x)
         cdf = jnp.exp(power) - self._odds * jnp.expm1(decay)
         sf = self._odds * jnp.exp(decay) - jnp.expm1(power)
         return cdf / (1 + self._odds), sf / (1 + self._odds)
 
     def _inverse(self, u: Array, v: Array) -> Array:
         head, tail = self._log_masses()
-        power = log_from_tails(u, v) - head
+        power = log_from_tails(u, v) - head  # This is theta log x, if x is in the head.
         in_head = jnp.exp(jnp.where(power < 0, power, 0) / self.theta)
         return jnp.where(power < 0, in_head, 1 + (tail - log_from_tails(v, u)))
 
     def _mean(self) -> Array:
+        # In the tail X is 1 plus a standard exponential, so that E X = 2 and E X^2 = 5 there.
         return (self.theta / (self.theta + 1) + 2 * self._odds) / (1 + self._odds)
 
     def _variance(self) -> Array:
@@ -87,6 +90,7 @@ class BetaShiftedExponential(Builtin):
         return square - self._mean() ** 2
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
+        # The density comes from u, since a draw underflows at a small theta. In the tail it is sf.
         u, v = Uniforms.of_shape(key, shape).tails(self.dtype)
         head, _ = self._log_masses()
         power = log_from_tails(u, v) - head
@@ -95,6 +99,5 @@ class BetaShiftedExponential(Builtin):
 
     def _entropy(self) -> Array:
         head, tail = self._log_masses()
-        return jnp.exp(head) * (1 - 1 / self.theta - jnp.log(self.theta) - head) + jnp.exp(tail) * (
-            1 - tail
-        )
+        of_head = jnp.exp(head) * (1 - 1 / self.theta - jnp.log(self.theta) - head)
+        return of_head + jnp.exp(tail) * (1 - tail)

@@ -33,7 +33,8 @@ class BrownianMaximum(ByHazard):
     def __init__(self, endpoint: Numeric) -> None:
         self._set_parameters(endpoint=endpoint)
 
-    # Both pick the same branch at zero, where their one-sided derivatives add up to the right one.
+    # These are max(b, 0) and |b|. Both take the same branch at b = 0, so that their one-sided
+    # derivatives add up to the true derivative of a formula that is smooth there.
     @property
     def _start(self) -> Array:
         return jnp.where(self.endpoint > 0, self.endpoint, 0)
@@ -52,12 +53,15 @@ class BrownianMaximum(ByHazard):
         return 2 * x * (x - self.endpoint)
 
     def _at_hazard(self, hazard: Array) -> Array:
+        """The root (b + sqrt(b^2 + 2 H)) / 2, in a form that does not cancel for a negative b."""
         return self._start + hazard / (jnp.sqrt(self.endpoint**2 + 2 * hazard) + self._distance)
 
     def _mean(self) -> Array:
+        """max(b, 0) + R(|b|) / 2, with the normal's Mills ratio R(z) = 1 / (z + excess(z))."""
         return self._start + 0.5 / (self._distance + normal_excess(self._distance))
 
     def _variance(self) -> Array:
+        """(1 - |b| R) / 2 - R^2 / 4, where 1 - |b| R would cancel and is taken as R excess."""
         excess = normal_excess(self._distance)
         mills_ratio = 1 / (self._distance + excess)
         return 0.5 * mills_ratio * (excess - 0.5 * mills_ratio)

@@ -34,19 +34,22 @@ class Cauchy(LocationScale):
         return -log1p_square(z) - math.log(math.pi)
 
     def _standard_tails(self, z: Array) -> Tails:
+        # The usual 1 / 2 + atan(z) / pi would cancel in the lower tail.
         return jnp.arctan2(1, -z) / math.pi, jnp.arctan2(1, z) / math.pi
 
     def _standard_inverse(self, u: Array, v: Array) -> Array:
+        """tan(pi (u - 1/2)). Its cosine is the sine of the smaller tail, which keeps its digits."""
         return sin_pi(0.5 * (u - v)) / sin_pi(jnp.where(u < v, u, v))
 
     def _standard_log_tails(self, z: Array) -> Tails:
-        is_far = abs(z) > 1e9  # the tail is 1 / (pi |z|) there, and may underflow
+        # This far out the tail is 1 / (pi |z|) to within rounding, and that may underflow.
+        is_far = abs(z) > 1e9
         far = -jnp.log(jnp.where(is_far, abs(z), 1)) - math.log(math.pi)
         cdf, sf = self._standard_tails(jnp.where(is_far, 0, z))
-        return jnp.where(is_far, jnp.where(z < 0, far, 0), jnp.log(cdf)), jnp.where(
-            is_far, jnp.where(z < 0, 0, far), jnp.log(sf)
-        )
+        log_cdf = jnp.where(is_far, jnp.where(z < 0, far, 0), jnp.log(cdf))
+        return log_cdf, jnp.where(is_far, jnp.where(z < 0, 0, far), jnp.log(sf))
 
     def _divergence(self, other: Self) -> Array:
+        """log(((s + 1)^2 + shift^2) / (4 s)) at a ratio s of scales, accurate where it is small."""
         shift, log_scale = self._offset_from(other)
         return jnp.log1p(0.25 * jnp.exp(-log_scale) * (shift * shift + jnp.expm1(log_scale) ** 2))

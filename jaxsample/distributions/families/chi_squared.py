@@ -30,10 +30,5 @@ class ChiSquared(GammaShaped):
     def __init__(self, df: Numeric) -> None:
         self._set_parameters(df=df)
 
-    @property
-    def _shape(self) -> Array:
-        return 0.5 * self.df
-
-    @property
-    def _rate(self) -> Array:
-        return jnp.full_like(self.df, 0.5)
+    def _gamma_parameters(self) -> tuple[Array, Array]:
+        return 0.5 * self.df, jnp.full_like(self.df, 0.5)

@@ -69,32 +69,32 @@ class Dirichlet(Builtin):
 
     def log_prob(self, x: Numeric) -> Array:
         point = as_point(self, x)
-        if point.dtype.itemsize == 2:  # rounding to half precision moves a point off the simplex
-            wide = jnp.asarray(point, jnp.float32)
-            total = wide.sum(-1, keepdims=True)
-            return (
-                super()
-                .log_prob(wide / jnp.where(abs(total - 1) < 0.01, total, 1))
-                .astype(point.dtype)
-            )
-        return super().log_prob(point)
-
-    def _concentration_at_rank(self, rank: int) -> Array:
-        return lax.broadcast_to_rank(self.concentration, rank)
+        if point.dtype.itemsize != 2:
+            return super().log_prob(point)
+        # Rounding to half precision moves a point off the simplex, so it is put back first.
+        wide = jnp.asarray(point, jnp.float32)
+        total = wide.sum(-1, keepdims=True)
+        on_simplex = wide / jnp.where(abs(total - 1) < 0.01, total, 1)
+        return super().log_prob(on_simplex).astype(point.dtype)
 
     def _log_prob(self, x: Array) -> Array:
-        is_absent = is_zero(self._concentration_at_rank(x.ndim))
-        a = jnp.where(is_absent, 1, self._concentration_at_rank(x.ndim))
+        """The density of independent Gamma(a_i) at n x_i, over that of their sum at n = sum of a.
+
+        Each of those is written in the distance from its mean, so that no large terms cancel.
+        """
+        given = lax.broadcast_to_rank(self.concentration, x.ndim)
+        is_absent = is_zero(given)
+        a = jnp.where(is_absent, 1, given)
         n = a.sum(-1, keepdims=True)
         is_inside = (x >= 0).all(-1) & (abs(x.sum(-1) - 1) < 1e-4)
         point = jnp.where(is_inside[..., None], x, 1 / x.shape[-1])
-        # Independent gammas at n x, over the density of their sum at n: no large terms cancel.
+        # Where n x could underflow, the density at `least` is scaled by the power that it follows.
         least = 1e-20 * jnp.maximum(1, lax.stop_gradient(1e-10 / n))
         inner = jnp.where(point < least, least, point)
         parts = log_gamma_kernel(a, n * inner, n * inner - a) - jnp.log(inner)
         parts += times_log(a - 1, jnp.where(point < least, point / least, 1))
         log_prob = parts.sum(-1) - log_gamma_kernel(n, n, jnp.zeros_like(n))[..., 0]
-        # Off the simplex the formula above has a slope that the usual one lacks; take it out.
+        # The gammas have a term -n sum(x) that the usual formula lacks. This zero undoes its slope.
         drift = n[..., 0] * (inner.sum(-1) - lax.stop_gradient(inner.sum(-1)))
         # A part of no concentration is a point mass at zero.
         is_inside &= ~(is_absent & (x > 0)).any(-1)
@@ -102,8 +102,11 @@ class Dirichlet(Builtin):
         return mark_failed(jnp.where(is_inside, log_prob, -jnp.inf), ~jnp.isnan(x).any(-1))
 
     def _gammas(self, key: Array, shape: Shape) -> tuple[GammaDraws, Array]:
-        # The event axis goes first, since XLA does not vectorise along a short last axis.
-        a = jnp.moveaxis(self._concentration_at_rank(len(shape) + 1), -1, 0)
+        """The gamma draws and their concentrations, with the event axis first.
+
+        That is because XLA does not vectorise along a short last axis.
+        """
+        a = jnp.moveaxis(lax.broadcast_to_rank(self.concentration, len(shape) + 1), -1, 0)
         return GammaDraws.of(key, a, self.event_shape + shape), a
 
     def _sample(self, key: Array, shape: Shape) -> Array:
@@ -112,7 +115,9 @@ class Dirichlet(Builtin):
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         draws, given = self._gammas(key, shape)
         a = jnp.where(is_zero(given), 1, given)
-        logs, log_mean = draws.log_over_mean(a), jnp.log(a / a.sum(0, keepdims=True))
+        # The density comes from log x, which stays finite where a proportion underflows.
+        logs = draws.log_over_mean(a)
+        log_mean = jnp.log(a / a.sum(0, keepdims=True))
         log_x = jax.nn.log_softmax(logs + log_mean, 0)
         log_prob = simplex_log_prob(*(jnp.moveaxis(x, 0, -1) for x in (a, log_x, log_x - log_mean)))
         return self._proportions(draws, given), jnp.where(is_zero(given).any(0), jnp.inf, log_prob)
@@ -125,26 +130,27 @@ class Dirichlet(Builtin):
     def _divergence(self, other: Self) -> Array:
         a, b = jnp.broadcast_arrays(self.concentration, other.concentration)
         # A part that both lack gets too little concentration to add anything.
-        divergence = simplex_divergence(
-            *(jnp.where(is_zero(a) | is_zero(b), 1e-12, p) for p in (a, b))
-        )
+        is_absent = is_zero(a) | is_zero(b)
+        divergence = simplex_divergence(*(jnp.where(is_absent, 1e-12, p) for p in (a, b)))
         return jnp.where((is_zero(a) != is_zero(b)).any(-1), jnp.inf, divergence)
 
     def _from_uniform(self, u: Array) -> Array:
-        a = self._concentration_at_rank(u.ndim)
+        """The gamma quantile of each coordinate, over their sum, formed in logs."""
+        a = lax.broadcast_to_rank(self.concentration, u.ndim)
         u = mark_failed(open_cube(u), (u >= 0) & (u <= 1))
         present = jnp.broadcast_to(jnp.where(is_zero(a), 1, a), u.shape)
-        s = moving_with(
-            gamma_tail_at, gamma_inverse(usable(present), u, 1 - u), (present,), (u, 1 - u)
-        )
+        s = gamma_inverse(usable(present), u, 1 - u)
+        s = moving_with(gamma_tail_at, s, (present,), (u, 1 - u))
         logs = mark_failed(s + jnp.log(gamma_unit(present)), ~jnp.isnan(u))
         return jax.nn.softmax(jnp.where(is_zero(a), -jnp.inf, logs))
 
     def _proportions(self, draws: GammaDraws, a: Array) -> Array:
+        """The gamma draws core exp(-depth / a) over their sum, also where all would underflow."""
         fixed = lax.stop_gradient(a)
 
         def damped() -> Array:
-            # On this scale the largest concentration's term cannot overflow.
+            # The exponents are taken relative to the largest. In this unit, that of the largest
+            # concentration cannot overflow, so one infinity is never taken from another.
             unit = jnp.minimum(fixed.max(0, keepdims=True), 1)
             depths = jnp.where(is_zero(fixed), jnp.inf, draws.depth() * (unit / fixed))
             return draws.core * jnp.exp((depths.min(0, keepdims=True) - depths) / unit)
@@ -152,7 +158,7 @@ class Dirichlet(Builtin):
         weights = draws.pick(damped, lambda: draws.core)
         # A few additions fuse with the division, where a reduction would not.
         x = weights / (sum(weights[1:], weights[0]) if len(weights) <= 16 else weights.sum(0))[None]
-        return jnp.moveaxis(with_derivative_of(_moving_proportions, x, (x, draws, a)), 0, -1)
+        return jnp.moveaxis(with_derivative_of(_differentiable_draws, x, (x, draws, a)), 0, -1)
 
     def _mean(self) -> Array:
         return self.concentration / self.concentration.sum(-1, keepdims=True)
@@ -162,11 +168,13 @@ class Dirichlet(Builtin):
         return mean * (1 - mean) / (self.concentration.sum(-1, keepdims=True) + 1)
 
 
-def _moving_proportions(parameters: tuple[Array, GammaDraws, Array]) -> Array:
+def _differentiable_draws(parameters: tuple[Array, GammaDraws, Array]) -> Array:
+    """The proportions x, with the derivative that the gamma draws give them."""
     x, draws, a = parameters
-    is_seen = (x > 0) & ((x > 0).sum(0, keepdims=True) > 1)
-    change = log_moving_with(draws.standard_log(a), a, is_seen)
-    # Measured from the largest proportion, whose own derivative would otherwise cancel.
+    # A proportion of zero stays put, and so does a draw that is on a corner of the simplex.
+    moves = (x > 0) & ((x > 0).sum(0, keepdims=True) > 1)
+    change = log_moving_with(draws.standard_log(a), a, moves)
+    # Changes are measured from that of the largest proportion, whose derivative would else cancel.
     change -= jnp.take_along_axis(change, jnp.argmax(x, 0, keepdims=True), 0)
     weights = x * jnp.exp(change)
     return weights / weights.sum(0, keepdims=True)

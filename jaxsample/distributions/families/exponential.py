@@ -54,4 +54,5 @@ class Exponential(ByHazard):
         return 1 - jnp.log(self.rate)
 
     def _divergence(self, other: Self) -> Array:
+        """r - 1 - log r at a ratio r of the rates, accurate where r is near one."""
         return exp_excess(log_ratio(other.rate, self.rate))

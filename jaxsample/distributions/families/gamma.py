@@ -17,9 +17,9 @@ from jaxsample.special.incomplete_gamma import gamma_unit, moving_log_draw
 class Gamma(GammaShaped):
     """The gamma distribution: density proportional to x^(concentration - 1) exp(-rate x).
 
-    Draws are by the rejection method of Marsaglia and Tsang (2000), exact for any concentration.
-    They carry the implicit derivative -dF/f in both parameters, to second order. At a small
-    concentration many draws underflow to zero; `sample_log` keeps them.
+    Draws are by the rejection method of Marsaglia and Tsang (2000, doi:10.1145/358407.358414),
+    exact for any concentration. They carry the implicit derivative -dF/f in both parameters, to
+    second order. At a small concentration many draws underflow to zero; `sample_log` keeps them.
 
     Args:
         concentration: The shape.
@@ -40,13 +40,8 @@ class Gamma(GammaShaped):
     def __init__(self, concentration: Numeric, rate: Numeric = 1) -> None:
         self._set_parameters(concentration=concentration, rate=rate)
 
-    @property
-    def _shape(self) -> Array:
-        return self.concentration
-
-    @property
-    def _rate(self) -> Array:
-        return self.rate
+    def _gamma_parameters(self) -> tuple[Array, Array]:
+        return self.concentration, self.rate
 
     def sample_log(self, key: Array, shape: ShapeLike = ()) -> Array:
         """The logarithms of the draws that `sample` gives, computed without underflow."""
@@ -54,5 +49,6 @@ class Gamma(GammaShaped):
 
     def _sample_log(self, key: Array, shape: Shape) -> Array:
         a = self.concentration
+        # This is log(rate x / gamma_unit(a)), with its implicit derivative in a.
         s = moving_log_draw(GammaDraws.of(key, a, shape).standard_log(a), a)
         return s + (jnp.log(gamma_unit(a)) - jnp.log(self.rate))

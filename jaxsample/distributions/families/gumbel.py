@@ -15,7 +15,7 @@ from jaxsample.special.log_gamma import log_gamma_1p
 
 
 class Gumbel(LocationScale):
-    """The limit law of maxima: F = exp(-exp(-z)) at loc + scale z.
+    """The limit distribution of maxima: F = exp(-exp(-z)) at loc + scale z.
 
     Draws are by inversion, and differentiate pathwise in both parameters.
 
@@ -36,6 +36,7 @@ class Gumbel(LocationScale):
         return -z - safe_exp(-z)
 
     def _standard_tails(self, z: Array) -> Tails:
+        # -Z has the cumulative hazard exp(-z) at -z, and its tails are those of Z, swapped.
         return tails_at_log_hazard(-z)[::-1]
 
     def _standard_log_tails(self, z: Array) -> Tails:
@@ -45,11 +46,10 @@ class Gumbel(LocationScale):
         return -fast_log(-log_from_tails(u, v))
 
     def _divergence(self, other: Self) -> Array:
+        """Gamma(1 + s) exp(-shift) - 1 + shift + euler_gamma (s - 1) - log s.
+
+        Here s is the ratio of the scales. Each term vanishes where the two distributions agree.
+        """
         shift, log_scale = self._offset_from(other)
-        ratio = jnp.exp(log_scale)
-        return (
-            jnp.expm1(log_gamma_1p(ratio) - shift)
-            + shift
-            + np.euler_gamma * jnp.expm1(log_scale)
-            - log_scale
-        )
+        of_shift = jnp.expm1(log_gamma_1p(jnp.exp(log_scale)) - shift) + shift
+        return of_shift + np.euler_gamma * jnp.expm1(log_scale) - log_scale

@@ -38,18 +38,16 @@ class HalfNormal(Builtin):
         return 0.0, math.inf
 
     def _log_prob(self, x: Array) -> Array:
-        return -0.5 * quotient(x, self.scale) ** 2 - (
-            jnp.log(self.scale) + LOG_SQRT_2PI - math.log(2)
-        )
+        log_normalizer = jnp.log(self.scale) + LOG_SQRT_2PI - math.log(2)
+        return -0.5 * quotient(x, self.scale) ** 2 - log_normalizer
 
     def _tails(self, x: Array) -> Tails:
         z = quotient(x, self.scale)
         return erf(z * math.sqrt(0.5)), 2 * ndtr(-z)
 
     def _log_tails(self, x: Array) -> Tails:
-        return jnp.log(self._tails(x)[0]), normal_log_tails(quotient(x, self.scale))[1] + math.log(
-            2
-        )
+        _, log_normal_sf = normal_log_tails(quotient(x, self.scale))
+        return jnp.log(self._tails(x)[0]), log_normal_sf + math.log(2)
 
     def _inverse(self, u: Array, v: Array) -> Array:
         return self.scale * half_normal_inverse(u, v)
@@ -67,4 +65,5 @@ class HalfNormal(Builtin):
         return jnp.log(self.scale) + (LOG_SQRT_2PI + 0.5 - math.log(2))
 
     def _divergence(self, other: Self) -> Array:
+        """(s^2 - 1 - log s^2) / 2 at a ratio s of scales, accurate where s is near one."""
         return 0.5 * exp_excess(2 * log_ratio(self.scale, other.scale))

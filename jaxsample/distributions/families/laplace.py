@@ -33,6 +33,7 @@ class Laplace(LocationScale):
         return -abs(z) - math.log(2)
 
     def _standard_tails(self, z: Array) -> Tails:
+        # Unlike `abs`, this `where` takes the same side at zero as `sided`, as the slope needs.
         smaller = 0.5 * jnp.exp(jnp.where(z < 0, z, -z))
         return sided(z < 0, smaller, 1 - smaller)
 
@@ -44,6 +45,10 @@ class Laplace(LocationScale):
         return jnp.where(u < v, 1, -1) * fast_log(2 * jnp.where(u < v, u, v))
 
     def _divergence(self, other: Self) -> Array:
+        """s exp(-d) + s d - 1 - log s, as two terms that are not negative and so cannot cancel.
+
+        Here s is the ratio of the scales, and d the distance of the locations in this one's scale.
+        """
         log_scale = log_ratio(self.scale, other.scale)
         apart = abs(quotient(self.loc - other.loc, self.scale))
         return exp_excess(log_scale) + jnp.exp(log_scale) * exp_excess(-apart)

@@ -64,15 +64,18 @@ class LogNormal(Builtin):
         return jnp.exp(self.loc + 0.5 * self.scale**2)
 
     def _variance(self) -> Array:
+        """(exp(s^2) - 1) exp(2 loc + s^2) at scale s, with a first factor that cannot overflow."""
         return -jnp.expm1(-(self.scale**2)) * jnp.exp(2 * (self.loc + self.scale**2))
 
     def _point_mass(self) -> PointMass:
         return PointMass(is_zero(self.scale), jnp.exp(self.loc))
 
     def _logarithm(self) -> Normal:
+        """The distribution of log X."""
         return Normal._from_fields(vars(self))
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
+        # The density comes from log x, which stays finite where the draw underflows or overflows.
         log_x, log_prob = self._logarithm()._sample_and_log_prob(key, shape)
         return jnp.exp(log_x), log_prob - log_x
 

@@ -30,6 +30,7 @@ class Logistic(LocationScale):
     _standard_entropy = 2.0
 
     def _standard_log_prob(self, z: Array) -> Array:
+        # The density is cdf times sf.
         return jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
 
     def _standard_tails(self, z: Array) -> Tails:

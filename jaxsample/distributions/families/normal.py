@@ -43,5 +43,6 @@ class Normal(LocationScale):
         return normal_inverse(u, v)
 
     def _divergence(self, other: Self) -> Array:
+        """(shift^2 + s^2 - 1 - log s^2) / 2 at a ratio s of scales, accurate where s is near 1."""
         shift, log_scale = self._offset_from(other)
         return 0.5 * (shift * shift + exp_excess(2 * log_scale))

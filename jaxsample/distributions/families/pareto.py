@@ -55,14 +55,15 @@ class Pareto(ByHazard):
         return scaled_exp(self.scale, hazard / self.concentration)
 
     def _mean(self) -> Array:
+        """scale k / (k - 1) at concentration k, in a form that also holds for an infinite k."""
         k = jnp.where(self.concentration > 1, self.concentration, 2)
         return jnp.where(self.concentration > 1, self.scale * (1 + 1 / (k - 1)), jnp.inf)
 
     def _variance(self) -> Array:
+        """scale^2 k / ((k - 1)^2 (k - 2)), likewise."""
         k = jnp.where(self.concentration > 2, self.concentration, 3)
-        return jnp.where(
-            self.concentration > 2, (self.scale / (k - 1)) ** 2 * (1 + 2 / (k - 2)), jnp.inf
-        )
+        variance = (self.scale / (k - 1)) ** 2 * (1 + 2 / (k - 2))
+        return jnp.where(self.concentration > 2, variance, jnp.inf)
 
     def _log_prob_at_hazard(self, hazard: Array) -> Array:
         k = self.concentration
@@ -72,6 +73,7 @@ class Pareto(ByHazard):
         return log_ratio(self.scale, self.concentration) + 1 + 1 / self.concentration
 
     def _divergence(self, other: Self) -> Array:
+        # In log x both are shifted exponential distributions, whose rates are the concentrations.
         shift = other.concentration * log_ratio(self.scale, other.scale)
         divergence = shift + exp_excess(log_ratio(other.concentration, self.concentration))
         return jnp.where(self.scale < other.scale, jnp.inf, divergence)

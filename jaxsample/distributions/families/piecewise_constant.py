@@ -51,6 +51,7 @@ class PiecewiseConstant(Builtin):
         widths = self._widths
         message = "edges must be finite and increasing, but one piece has width {width:.7g}."
         is_ordered = ((widths > 0) & (widths < math.inf)).all(-1)
+        # Adding 0 * widths turns an infinite width into NaN, so that `min` reports that one.
         yield Condition(is_ordered, message, {"width": (widths + 0 * widths).min(-1)})
         yield from weight_conditions("heights", self.heights)
 
@@ -67,14 +68,16 @@ class PiecewiseConstant(Builtin):
 
     @property
     def _densities(self) -> Array:
+        """The normalised heights. Dividing by the largest first stops their total overflowing."""
         heights = self.heights / lax.stop_gradient(self.heights.max(-1, keepdims=True))
         return quotient(heights, jnp.sum(heights * self._widths, -1, keepdims=True))
 
-    def _totals(self) -> tuple[Array, Array]:
-        masses = self._densities * self._widths
-        return running_totals(masses)
+    @property
+    def _masses(self) -> Array:
+        return self._densities * self._widths
 
     def _support(self) -> tuple[Array, Array]:
+        """From the first piece that has mass to the last one."""
         is_used = self.heights > 0
         end = is_used.shape[-1] - jnp.argmax(is_used[..., ::-1], -1)
         return lookup(self.edges, jnp.argmax(is_used, -1)), lookup(self.edges, end)
@@ -90,34 +93,34 @@ class PiecewiseConstant(Builtin):
         return jnp.where(density > 0, jnp.log(jnp.where(density > 0, density, 1)), -jnp.inf)
 
     def _tails(self, x: Array) -> Tails:
-        piece, (below, above) = locate(self.edges, x), self._totals()
+        piece = locate(self.edges, x)
+        below, above = running_totals(self._masses)
         density = lookup(self._densities, piece)
         cdf = lookup(below, piece) + density * (x - lookup(self.edges, piece))
         sf = lookup(above, piece + 1) + density * (lookup(self.edges, piece + 1) - x)
         return clip(cdf, 0, 1), clip(sf, 0, 1)
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        below, above = self._totals()
+        below, above = running_totals(self._masses)
         piece = locate_tails(below, above, u, v)
-        left, right = lookup(self.edges, piece), lookup(self.edges, piece + 1)
+        left = lookup(self.edges, piece)
+        right = lookup(self.edges, piece + 1)
+        # This is the signed mass from the edge on the side of the smaller tail, which is exact.
         excess = jnp.where(u <= v, u - lookup(below, piece), lookup(above, piece + 1) - v)
-        return clip(
-            jnp.where(u <= v, left, right) + excess / lookup(self._densities, piece), left, right
-        )
+        x = jnp.where(u <= v, left, right) + excess / lookup(self._densities, piece)
+        return clip(x, left, right)
 
     def _mean(self) -> Array:
-        centres = self.edges[..., :-1] + 0.5 * self._widths
-        return jnp.sum(self._densities * self._widths * centres, -1)
+        return jnp.sum(self._masses * (self.edges[..., :-1] + 0.5 * self._widths), -1)
 
     def _variance(self) -> Array:
+        # The mean is taken off the edges first, so that the centres are not rounded far from zero.
         offsets = self.edges[..., :-1] - self._mean()[..., None] + 0.5 * self._widths
-        return jnp.sum(self._densities * self._widths * (offsets**2 + self._widths**2 / 12), -1)
+        return jnp.sum(self._masses * (offsets**2 + self._widths**2 / 12), -1)
 
     def _entropy(self) -> Array:
         logs = safe_log(self._densities)
-        return -weighted_log_ratio(self._densities * self._widths, logs, jnp.zeros_like(logs)).sum(
-            -1
-        )
+        return -weighted_log_ratio(self._masses, logs, jnp.zeros_like(logs)).sum(-1)
 
     def _landmarks(self) -> list[Array]:
         return [jnp.moveaxis(self.edges, -1, 0)]

@@ -53,12 +53,13 @@ class Rayleigh(ByHazard):
         return PointMass(is_zero(self.scale), 0.0)
 
     def _log_tails(self, x: Array) -> Tails:
-        return log_tails_at_log_hazard(2 * log_ratio(x, self.scale) - math.log(2))[
-            0
-        ], -self._hazard(x)
+        # The hazard underflows for a small x, so the log cdf is taken from its logarithm.
+        log_cdf, _ = log_tails_at_log_hazard(2 * log_ratio(x, self.scale) - math.log(2))
+        return log_cdf, -self._hazard(x)
 
     def _entropy(self) -> Array:
         return 1 + jnp.log(self.scale) + 0.5 * (np.euler_gamma - math.log(2))
 
     def _divergence(self, other: Self) -> Array:
+        """s^2 - 1 - log s^2 at a ratio s of scales, accurate where s is near one."""
         return exp_excess(2 * log_ratio(self.scale, other.scale))

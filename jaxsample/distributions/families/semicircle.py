@@ -44,11 +44,9 @@ class Semicircle(Builtin):
         return jnp.zeros_like(self.radius)
 
     def _proportion(self, x: Array) -> Proportion:
-        """The matching point of Beta(3/2, 3/2)."""
-        return Proportion.of(
-            0.5 * quotient(self.radius + x, self.radius),
-            0.5 * quotient(self.radius - x, self.radius),
-        )
+        """(1 + x / radius) / 2, which is Beta(3/2, 3/2), measured from each end of the support."""
+        from_left = 0.5 * quotient(self.radius + x, self.radius)
+        return Proportion.of(from_left, 0.5 * quotient(self.radius - x, self.radius))
 
     def _log_prob(self, x: Array) -> Array:
         point = self._proportion(x)
@@ -59,6 +57,7 @@ class Semicircle(Builtin):
         return beta_tail(shape, shape, self._proportion(x)).linear()
 
     def _inverse(self, u: Array, v: Array) -> Array:
+        # With s the logit of the beta quantile p, 2 p - 1 is tanh(s / 2).
         shape = jnp.asarray(1.5, u.dtype)
         s = moving_with(beta_tail_at, beta_inverse(shape, shape, u, v), (shape, shape), (u, v))
         return self.radius * jnp.tanh(0.5 * s)
@@ -66,6 +65,7 @@ class Semicircle(Builtin):
     def _sample(self, key: Array, shape: Shape) -> Array:
         uniforms = Uniforms.of_shape(key, shape)
         u, v = uniforms.tails(self.radius.dtype)
+        # A uniform point of the unit disc has the radius sqrt(U) and a uniform angle.
         x = jnp.sqrt(uniforms.uniform(u.dtype)) * sin_pi(0.5 * (u - v))
         return self.radius * jnp.clip(x, -1, 1)
 

@@ -1,11 +1,14 @@
 """Student's t distribution.
 
 Draws are by the polar method of Bailey (1994), "Polar generation of random variates with the
-t-distribution", Mathematics of Computation 62, with the angle drawn directly.
+t-distribution", doi:10.1090/S0025-5718-1994-1219702-8, with the angle drawn directly.
+
+The tails are those of the size |Z| of the standard variable, since df / (df + Z^2) is
+Beta(df / 2, 1 / 2). They are computed from log |Z|, so that Z^2 cannot overflow.
 """
 
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,11 +62,14 @@ class StudentT(LocationScale):
 
     def _prepared(self) -> Self:
         # Beyond this df the distribution is the normal, to within rounding in any tail.
-        return self._replace(
-            df=clip(self.df, -jnp.inf, 1e24 if self.df.dtype == np.float64 else 1e12)
-        )
+        largest = 1e24 if self.df.dtype == np.float64 else 1e12
+        return self._replace(df=clip(self.df, -jnp.inf, largest))
 
     def _log_peak(self) -> Array:
+        """The log density at zero, log(Gamma((df + 1) / 2) / (Gamma(df / 2) sqrt(pi df))).
+
+        With Stirling's formula for both gamma functions, their large terms cancel on paper.
+        """
         half = 0.5 * self.df
         r = 1 / self.df
         deficit = jnp.where(r < 0.5, log1p_deficit(jnp.minimum(r, 1)), r - jnp.log1p(r))
@@ -73,13 +79,14 @@ class StudentT(LocationScale):
         return self._log_peak() - 0.5 * (self.df + 1) * log1p_square(z * lax.rsqrt(self.df))
 
     def _is_central(self, z: Array) -> Array:
-        """Where two Taylor terms give the CDF; log |z| would be singular at zero."""
+        """Where two terms of its Taylor series give the cdf. log |z| is singular at zero."""
         return z * z * (1 + 1 / self.df) < math.sqrt(jnp.finfo(z.dtype).eps)
 
     def _standard_log_tails(self, z: Array) -> Tails:
         is_central = self._is_central(z)
         size = jnp.where(z < 0, -z, z)
         near = jnp.where(is_central, size, 0)
+        # `within` is P(0 < Z < |z|), for the centre, and `beyond` is log P(|Z| > |z|).
         within = jnp.exp(self._log_peak()) * near * (1 - near * near * (1 + 1 / self.df) / 6)
         log_size = jnp.log(jnp.where(is_central, 1, size))
         beyond = pointwise(_tail_of_size)(log_size, self.df).logs()[1]
@@ -94,27 +101,30 @@ class StudentT(LocationScale):
         linear = 0.5 * (u - v) * jnp.exp(-self._log_peak())
         is_central = self._is_central(linear)
         linear = jnp.where(is_central, linear, 0)
+        # Off the centre this inverts the tails of |Z|. The beta variable's logit is log(df / Z^2).
         beyond = jnp.where(is_central, 0.5, 2 * jnp.where(u < v, u, v))
         within = jnp.where(is_central, 0.5, jnp.where(u < v, v - u, u - v))
         df = usable(self.df)
-        log_size = 0.5 * (
-            jnp.log(df) - beta_inverse(0.5 * df, jnp.full_like(df, 0.5), beyond, within)
-        )
-        size = jnp.exp(_moving_log_size(log_size, self.df, (within, beyond)))
+        logit = beta_inverse(0.5 * df, jnp.full_like(df, 0.5), beyond, within)
+        log_size = 0.5 * (jnp.log(df) - logit)
+        size = jnp.exp(_differentiable_log_size(log_size, self.df, (within, beyond)))
+        # In the centre it inverts the two Taylor terms of the cdf.
         central = linear * (1 + linear * linear * (1 + 1 / self.df) / 6)
         return jnp.where(is_central, central, jnp.where(u < v, -size, size))
 
     def _standard_sample(self, key: Array, shape: Shape) -> Array:
-        df, uniforms = lax.stop_gradient(self.df), Uniforms.of_shape(key, shape)
+        df = lax.stop_gradient(self.df)
+        uniforms = Uniforms.of_shape(key, shape)
         u, v = uniforms.tails(df.dtype)
         growth = -log_from_tails(*uniforms.tails(df.dtype)) / df
         # The radius is sqrt(df (exp(2 growth) - 1)), arranged to overflow only if the draw does.
         factor = sin_pi(0.5 * (u - v)) * jnp.sqrt(-df * jnp.expm1(-2 * growth))
         z = jnp.where(factor == 0, 0, scaled_exp(factor, growth))
-        return with_derivative_of(_moving_draws, z, (z, self.df))
+        return with_derivative_of(_differentiable_draws, z, (z, self.df))
 
     def _entropy(self) -> Array:
         half = 0.5 * self.df
+        # This is E log(1 + Z^2 / df), a difference of digamma functions that would cancel.
         mean_log = jnp.log1p(1 / self.df) + digamma_excess(half + 0.5) - digamma_excess(half)
         return (half + 0.5) * mean_log - self._log_peak() + jnp.log(self.scale)
 
@@ -128,46 +138,54 @@ class StudentT(LocationScale):
 
 
 def _tail_of_size(log_size: Array, df: Array) -> Tail:
-    """A tail of log |Z|, since df / (df + Z^2) is Beta(df / 2, 1 / 2)."""
+    """A tail of log |Z|. The beta variable's logit falls twice as fast as log |Z| rises."""
     tail = beta_tail_at(jnp.log(df) - 2 * log_size, 0.5 * df, jnp.full_like(df, 0.5))
     return Tail(tail.log_mass, -tail.side, 2 * tail.slope, -2 * tail.score)
 
 
 def _log_normal_score(log_size: Array, df: Array) -> Array:
-    """log |N| for the normal N with the same tails, by its expansion in 1 / df (Hill 1970)."""
+    """log |N| for the normal N with the same tails, by its expansion in 1 / df.
+
+    With y = (df - 1/2) log(1 + Z^2 / df), |N| is sqrt(y) (1 + correction): Hill (1970),
+    "Algorithm 395: Student's t-distribution", doi:10.1145/355598.355599.
+    """
     r = jnp.exp(2 * log_size) / df
-    near, far = jnp.where(r < 0.5, r, 0.5), jnp.where(r < 0.5, 0.5, r)
-    shrinkage = jnp.where(
-        r < 0.5, jnp.log1p(-log1p_deficit(near) / near), jnp.log(jnp.log1p(far) / far)
-    )
-    y, b = (df - 0.5) * jnp.log1p(r), 1 / (48 * (df - 0.5) ** 2)
+    near = jnp.where(r < 0.5, r, 0.5)
+    far = jnp.where(r < 0.5, 0.5, r)
+    # This is log(log(1 + r) / r), which is near zero for a small r and must keep its digits.
+    by_series = jnp.log1p(-log1p_deficit(near) / near)
+    shrinkage = jnp.where(r < 0.5, by_series, jnp.log(jnp.log1p(far) / far))
+    y = (df - 0.5) * jnp.log1p(r)
+    b = 1 / (48 * (df - 0.5) ** 2)
     correction = b * (y + 3 - 0.1 * b * polynomial((855, 240, 33, 4), y))
     return log_size + 0.5 * (jnp.log1p(-0.5 / df) + shrinkage) + jnp.log1p(correction)
 
 
-def _moving_log_size(log_size: Array, df: Array, tails: Any = None) -> Array:
-    """log |Z| with its implicit derivative.
+def _differentiable_log_size(log_size: Array, df: Array, tails: Tails | None = None) -> Array:
+    """log |Z| with its implicit derivative in df, and in the `tails` of |Z| if they are given.
 
-    Through the beta function that is a difference of order 1 / df^2 between terms of order 1 / df.
-    A large df takes it from the expansion instead.
+    Through the beta function, that in df is a difference of order 1 / df^2 between terms of order
+    1 / df. A large df therefore holds the normal score of the expansion constant instead.
     """
     is_large = df > (1e5 if df.dtype == np.float64 else 40)
     exact = moving_with(_tail_of_size, log_size, (df,), tails)
 
-    def level(log_size: Array, moving: Any) -> Array:
-        score = _log_normal_score(log_size, moving[0])
-        return score if moving[1] is None else score - jnp.log(half_normal_inverse(*moving[1]))
+    def level(log_size: Array, parameters: tuple[Array, Tails | None]) -> Array:
+        df, tails = parameters
+        score = _log_normal_score(log_size, df)
+        return score if tails is None else score - jnp.log(half_normal_inverse(*tails))
 
+    # The lower bound keeps Z^2 / df, by which the expansion divides, from underflowing.
     bounded = jnp.where(is_large, jnp.maximum(log_size, -8), 0)
     expanded = implicit(level, bounded, (jnp.where(is_large, df, 100), tails))
-    return jnp.where(
-        is_large, lax.stop_gradient(log_size) + (expanded - lax.stop_gradient(bounded)), exact
-    )
+    change = expanded - lax.stop_gradient(bounded)
+    return jnp.where(is_large, lax.stop_gradient(log_size) + change, exact)
 
 
-def _moving_draws(parameters: tuple[Array, Array]) -> Array:
+def _differentiable_draws(parameters: tuple[Array, Array]) -> Array:
+    """Standard draws z with their implicit derivative in df, which is zero at 0 and infinity."""
     z, df = parameters
-    is_seen = jnp.isfinite(z) & (z != 0)
-    log_size = jnp.log(jnp.where(is_seen, abs(z), 1))
-    change = _moving_log_size(log_size, jnp.where(df < 1e-12, 1e-12, df)) - log_size
-    return jnp.where(is_seen, z, 0) * jnp.exp(change)
+    moves = jnp.isfinite(z) & (z != 0)
+    log_size = jnp.log(jnp.where(moves, abs(z), 1))
+    change = _differentiable_log_size(log_size, jnp.where(df < 1e-12, 1e-12, df)) - log_size
+    return jnp.where(moves, z, 0) * jnp.exp(change)

@@ -42,11 +42,16 @@ class Triangular(Bounded):
         yield in_order("at most", mode=self.mode, high=self.high)
 
     def _side(self, is_rising: Array) -> tuple[Array, Array, Array]:
-        """The foot of one side, and the signed lengths of that side and the other."""
+        """The rising or the falling side: its foot, its length and the length of the other side.
+
+        The foot is the bound at which the side has no density. Both lengths are measured away from
+        it, so they are negative for the falling side, and one formula serves both sides.
+        """
         foot, other_foot = sided(is_rising, self.low, self.high)
         return foot, self.mode - foot, other_foot - self.mode
 
     def _is_rising_at(self, x: Array) -> Array:
+        """Which side x is on. The mode counts for a side that has a length to divide by."""
         return (x < self.mode) | (self.mode == self.high)
 
     def _log_prob(self, x: Array) -> Array:
@@ -56,7 +61,9 @@ class Triangular(Bounded):
     def _tails(self, x: Array) -> Tails:
         is_rising = self._is_rising_at(x)
         foot, length, other_length = self._side(is_rising)
-        height, span = quotient(x - foot, length), length + other_length
+        height = quotient(x - foot, length)  # This is the density over that at the mode.
+        span = length + other_length
+        # The mass on the far side of x is a sum of terms of one sign, where 1 - near would cancel.
         beyond = quotient(other_length + (self.mode - x) * (1 + height), span)
         return sided(is_rising, height * quotient(x - foot, span), beyond)
 
@@ -65,13 +72,13 @@ class Triangular(Bounded):
         return jnp.where(self.low == self.high, (self.low + self.high) / 2, x)
 
     def _invert_with_width(self, u: Array, v: Array) -> Array:
-        rising, falling = (
-            (self.mode - self.low) / self._width,
-            (self.high - self.mode) / self._width,
-        )
-        is_rising = jnp.where(u < v, u <= rising, v > falling)
+        """`_inverse` for low < high. It solves the formula of `_tails` for the smaller tail."""
+        rising_mass = (self.mode - self.low) / self._width
+        falling_mass = (self.high - self.mode) / self._width
+        is_rising = jnp.where(u < v, u <= rising_mass, v > falling_mass)
         foot, length, other_length = self._side(is_rising)
-        (near, far), span = sided(is_rising, u, v), length + other_length
+        near, far = sided(is_rising, u, v)  # These are the masses towards the foot and beyond x.
+        span = length + other_length
         height = jnp.sqrt(near * (span / length))
         from_mode = self.mode - (far * span - other_length) / (1 + height)
         return jnp.where(near <= far, foot + length * height, from_mode)
@@ -85,6 +92,7 @@ class Triangular(Bounded):
     def _log_tails(self, x: Array) -> Tails:
         is_rising = self._is_rising_at(x)
         foot, length, _ = self._side(is_rising)
+        # The mass towards the foot is a square, which would underflow outside the logarithm.
         near = 2 * jnp.log(abs(x - foot)) - jnp.log(abs(length)) - jnp.log(self._width)
         cdf, sf = self._tails(x)
         return sided(is_rising, near, jnp.log(jnp.where(is_rising, sf, cdf)))

@@ -33,11 +33,14 @@ class Uniform(Bounded):
         return quotient(x - self.low, self._width), quotient(self.high - x, self._width)
 
     def _inverse(self, u: Array, v: Array) -> Array:
+        # The point is measured from the nearer end, so that a small distance keeps its digits.
         return jnp.where(u < v, self.low + self._width * u, self.high - self._width * v)
 
     def _after_rounding(self, x: Array) -> Array:
+        """Move draws off the bounds, if a float lies between those. The derivative is kept."""
         fixed, low, high = lax.stop_gradient((x, self.low, self.high))
-        first, last = from_rank(to_rank(low) + 1, x.dtype), from_rank(to_rank(high) - 1, x.dtype)
+        first = from_rank(to_rank(low) + 1, x.dtype)
+        last = from_rank(to_rank(high) - 1, x.dtype)
         return jnp.where(first <= last, jnp.clip(fixed, first, last), fixed) + (x - fixed)
 
     def _variance(self) -> Array:

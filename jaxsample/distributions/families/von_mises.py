@@ -27,9 +27,9 @@ class VonMises(Builtin):
     """An angle with density proportional to exp(concentration cos(x - loc)).
 
     Draws, `support` and `cdf` are on the turn from loc - pi to loc + pi, so that no draw jumps as
-    `loc` moves. `log_prob` is periodic, and takes an angle from any turn, so in a
-    `Mixture` it is the density on the circle. Draws are pathwise in
-    `loc`, and carry the implicit derivative in the concentration.
+    `loc` moves. `log_prob` is periodic, and takes an angle from any turn, so in a `Mixture` it is
+    the density on the circle. Draws are pathwise in `loc`, and carry the implicit derivative in the
+    concentration.
 
     Args:
         loc: The mean direction, in radians.
@@ -56,25 +56,26 @@ class VonMises(Builtin):
         return self.loc
 
     def _edges(self) -> list[Array]:
-        return []  # on the circle there is none
+        return []  # On the circle the density has no jump.
 
     def _scores_every_point(self) -> bool:
         return True  # An angle from any turn has a density.
 
     def _log_normalizer(self) -> Array:
+        """The log integral of exp(concentration (cos t - 1)) over a turn, which cannot overflow."""
         return log_angle_normalizer(self.concentration, 2) + math.log(2)
 
     def _log_prob(self, x: Array) -> Array:
         offset = jnp.where(jnp.isinf(x), 0, x - self.loc)
-        return jnp.where(
-            jnp.isinf(x),
-            -jnp.inf,
-            -2 * self.concentration * jnp.sin(0.5 * offset) ** 2 - self._log_normalizer(),
-        )
+        # cos t - 1 would cancel at a small angle, so it is written as -2 sin^2(t / 2).
+        exponent = -2 * self.concentration * jnp.sin(0.5 * offset) ** 2
+        return jnp.where(jnp.isinf(x), -jnp.inf, exponent - self._log_normalizer())
 
     def _log_tails(self, x: Array) -> Tails:
+        """By symmetry, the smaller tail is half of the chance that |X - loc| exceeds the angle."""
         is_below = x < self.loc
         angle = clip(jnp.where(is_below, self.loc - x, x - self.loc), 0, math.pi)
+        # `angle_tail` needs a positive angle. This near to zero the cdf is linear instead.
         is_central = angle * jnp.sqrt(1 + self.concentration) < jnp.finfo(x.dtype).eps ** 0.5
         beyond = angle_tail(jnp.where(is_central, 1, angle), self.concentration, 2).logs()[1]
         within = jnp.where(is_central, angle, 0) * jnp.exp(-self._log_normalizer())
@@ -90,11 +91,10 @@ class VonMises(Builtin):
         return self._solve_tails(u, v, *self._support(), guess)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        ratio = draw_half_tangents(key, self.concentration, 2, shape)
-        angle = 2 * arctan_of_root(ratio)
-        angle = with_derivative_of(
-            lambda p: moving_angle(p[0], p[1], 2), angle, (angle, self.concentration)
-        )
+        fixed = 2 * arctan_of_root(draw_half_tangents(key, self.concentration, 2, shape))
+        parameters = fixed, self.concentration
+        angle = with_derivative_of(lambda p: moving_angle(p[0], p[1], 2), fixed, parameters)
+        # The sign comes from random bits that no attempt of the rejection loop uses.
         is_below = Uniforms(key, element_numbers(shape), SPARE_ATTEMPT).words()[0] & 1 == 0
         return self.loc + jnp.where(is_below, -angle, angle)
 
@@ -105,12 +105,8 @@ class VonMises(Builtin):
         return self._log_normalizer() + self.concentration * mean_versine(self.concentration, 2)
 
     def _divergence(self, other: Self) -> Array:
-        versine, apart = (
-            mean_versine(self.concentration, 2),
-            2 * jnp.sin(0.5 * (self.loc - other.loc)) ** 2,
-        )
-        return (
-            other._log_normalizer()
-            + other.concentration * (versine + apart * (1 - versine))
-            - self._entropy()
-        )
+        """The cross-entropy less the entropy, in versines 1 - cos, which keep small angles."""
+        versine = mean_versine(self.concentration, 2)
+        apart = 2 * jnp.sin(0.5 * (self.loc - other.loc)) ** 2
+        from_other = versine + apart * (1 - versine)  # This is E[1 - cos(X - other.loc)].
+        return other._log_normalizer() + other.concentration * from_other - self._entropy()

@@ -49,11 +49,13 @@ class Weibull(ByHazard):
     def _log_prob(self, x: Array) -> Array:
         k = self.concentration
         log_z = log_ratio(jnp.where(x > 0, x, self.scale), self.scale)
+        # At zero the density has a pole or vanishes, unless k = 1, where it keeps its slope in x.
         at_zero = jnp.where(k == 1, -quotient(x, self.scale), jnp.where(k < 1, jnp.inf, -jnp.inf))
         shape = jnp.where(x > 0, (k - 1) * log_z - safe_exp(k * log_z), at_zero)
         return shape + (jnp.log(k) - jnp.log(self.scale))
 
     def _tails(self, x: Array) -> Tails:
+        # The hazard (x / scale)^k underflows and overflows easily, so only its logarithm is formed.
         return tails_at_log_hazard(self.concentration * log_ratio(x, self.scale))
 
     def _log_tails(self, x: Array) -> Tails:
@@ -63,9 +65,11 @@ class Weibull(ByHazard):
         return scaled_exp(self.scale, jnp.log(hazard) / self.concentration)
 
     def _mean(self) -> Array:
+        """scale Gamma(1 + 1 / k), which can be finite where the gamma function overflows."""
         return scaled_exp(self.scale, log_gamma_1p(1 / self.concentration))
 
     def _variance(self) -> Array:
+        """scale^2 Gamma(1 + 2 / k) - mean^2, without the cancellation at a large k."""
         return self._mean() ** 2 * jnp.expm1(log_gamma_1p_curvature(1 / self.concentration))
 
     def _log_prob_at_hazard(self, hazard: Array) -> Array:
@@ -77,11 +81,8 @@ class Weibull(ByHazard):
         return np.euler_gamma * (1 - 1 / k) + log_ratio(self.scale, k) + 1
 
     def _divergence(self, other: Self) -> Array:
+        """That of two Gumbel distributions, since -log X is one, with the scale 1 / k."""
         ratio = other.concentration / self.concentration
         shift = other.concentration * log_ratio(self.scale, other.scale)
-        return (
-            jnp.expm1(log_gamma_1p(ratio) + shift)
-            - shift
-            + np.euler_gamma * (ratio - 1)
-            - jnp.log(ratio)
-        )
+        of_shift = jnp.expm1(log_gamma_1p(ratio) + shift) - shift
+        return of_shift + np.euler_gamma * (ratio - 1) - jnp.log(ratio)

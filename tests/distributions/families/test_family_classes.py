@@ -1,0 +1,34 @@
+"""The families are shallow classes, whose private names override the base's only on purpose."""
+
+import inspect
+
+import pytest
+
+import jaxsample as js
+from jaxsample.distributions.base import Builtin
+
+EXPORTS = [getattr(js, name) for name in js.__all__]
+FAMILIES = [cls for cls in EXPORTS if isinstance(cls, type) and ".families." in cls.__module__]
+
+
+def test_the_families_are_found():
+    assert {js.Normal, js.Multinomial, js.InverseWishart} <= set(FAMILIES)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_at_most_one_shared_class_lies_between_a_family_and_the_base(family):
+    *shared, builtin, distribution, _ = family.__mro__[1:]
+    assert (builtin, distribution) == (Builtin, js.Distribution)
+    assert len(shared) <= 1
+    assert all(".families._" in cls.__module__ for cls in shared)
+
+
+def parameters_of(member):
+    return list(inspect.signature(member).parameters) if inspect.isfunction(member) else None
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_private_name_of_the_base_keeps_its_signature(family):
+    for name in dir(Builtin):
+        if name.startswith("_") and not name.startswith("__"):
+            assert parameters_of(getattr(family, name)) == parameters_of(getattr(Builtin, name))

@@ -1,17 +1,21 @@
 """Bridges to NumPyro and ArviZ. Each package is imported when it is first needed."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxsample._jax.extras import require_extra
+from jaxsample._jax.types import PyTree
 from jaxsample.distributions.base import Distribution, as_distribution
+
+if TYPE_CHECKING:
+    from jaxsample.interop._numpyro import Wrapped
 
 __all__ = ["to_arviz", "to_numpyro"]
 
 
-def to_numpyro(dist: Distribution) -> Any:
+def to_numpyro(dist: Distribution) -> "Wrapped":
     """`dist` as a NumPyro distribution, for use in a model under NUTS or SVI.
 
     Its `log_prob` and draws are those of `dist`, and differentiate as they do. It may be built
@@ -37,7 +41,7 @@ def to_numpyro(dist: Distribution) -> Any:
     return Wrapped(as_distribution("dist", dist))
 
 
-def to_arviz(draws: Any, info: Any = None) -> Any:
+def to_arviz(draws: PyTree, info: object = None) -> Any:
     """Chains as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x). Nothing differentiates.
 
     The variables are named after the keys of `draws`, or "x" for a bare array. `info` adds the log
@@ -64,10 +68,8 @@ def to_arviz(draws: Any, info: Any = None) -> Any:
         if name in posterior:
             raise ValueError(f"Two leaves of draws would both be called {name!r}. Rename one.")
         posterior[name] = np.asarray(leaf)
-    axes = {"chain", "draw"} | {
-        f"{name}_dim_{i}" for name, x in posterior.items() for i in range(x.ndim - 2)
-    }
-    if clashes := sorted(axes & set(posterior)):
+    axes = {f"{name}_dim_{i}" for name, x in posterior.items() for i in range(x.ndim - 2)}
+    if clashes := sorted({"chain", "draw", *axes} & set(posterior)):
         raise ValueError(
             f"ArviZ would drop the variables {clashes}, which are names of its axes. Rename them."
         )
@@ -85,6 +87,7 @@ def to_arviz(draws: Any, info: Any = None) -> Any:
     return arviz.from_dict(groups)
 
 
-def _name_of(path: Any) -> str:
+def _name_of(path: jax.tree_util.KeyPath) -> str:
+    """The keys that lead to a leaf, joined by dots. A name that is no word starts with "x"."""
     name = jax.tree_util.keystr(path, simple=True, separator=".")
     return f"x{name}" if not name or name[0].isdigit() else name

@@ -1,6 +1,6 @@
 """The NumPyro distribution behind `to_numpyro`."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,7 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.kl import kl_divergence
 
 import jaxsample as js
-from jaxsample._jax.types import Shape
+from jaxsample._jax.types import Numeric, Shape
 from jaxsample.distributions.base import adapt
 from jaxsample.interop._numpyro_families import COUNTERPARTS, counterpart
 from jaxsample.interop._numpyro_supports import class_count, support_of
@@ -19,7 +19,7 @@ from jaxsample.interop._numpyro_supports import class_count, support_of
 class Wrapped(distributions.Distribution):
     """A jaxsample distribution with NumPyro's interface."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("dist",)
 
     def __init__(self, dist: js.Distribution) -> None:
@@ -27,7 +27,7 @@ class Wrapped(distributions.Distribution):
         super().__init__(dist.batch_shape, dist.event_shape)
 
     @constraints.dependent_property
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         return support_of(self.dist)
 
     @property
@@ -45,25 +45,25 @@ class Wrapped(distributions.Distribution):
         values = jnp.arange(count).reshape((-1,) + (1,) * len(self.batch_shape))
         return jnp.broadcast_to(values, (count, *self.batch_shape)) if expand else values
 
-    def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         return self.dist.sample(key, sample_shape)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Numeric, intermediates: object = None) -> Array:
         return self.dist.log_prob(value)
 
-    def cdf(self, value: Any) -> Array:
+    def cdf(self, value: Numeric) -> Array:
         return self.dist.cdf(value)
 
-    def log_cdf(self, value: Any) -> Array:
+    def log_cdf(self, value: Numeric) -> Array:
         return self.dist.log_cdf(value)
 
-    def log_sf(self, value: Any) -> Array:
+    def log_sf(self, value: Numeric) -> Array:
         return self.dist.log_sf(value)
 
     def entropy(self) -> Array:
         return self.dist.entropy()
 
-    def icdf(self, q: Any) -> Array:
+    def icdf(self, q: Numeric) -> Array:
         return self.dist.quantile(q)
 
     @property
@@ -81,7 +81,8 @@ def _with_stacked_batch(wrapped: Wrapped) -> Wrapped:
     return Wrapped(wrapped.dist)
 
 
-def _divergence(p: Any, q: Any) -> Array:
+def _divergence(p: distributions.Distribution, q: distributions.Distribution) -> Array:
+    """KL(p || q), where at least one of the two is `Wrapped`."""
     return js.kl_divergence(*(d.dist if isinstance(d, Wrapped) else counterpart(d) for d in (p, q)))
 
 

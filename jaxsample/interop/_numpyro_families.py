@@ -1,7 +1,6 @@
 """NumPyro's families as distributions of this library."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,8 @@ import jaxsample as js
 from jaxsample.distributions.base import with_batch_rank
 
 
-def counterpart(dist: Any) -> js.Distribution:
-    """The same distribution. NumPyro's convention is `NotImplementedError` if there is none."""
+def counterpart(dist: theirs.Distribution) -> js.Distribution:
+    """`dist` as one of ours. If there is none it raises `NotImplementedError`, as NumPyro does."""
     for family, convert in COUNTERPARTS.items():
         # A subclass with a density of its own is another distribution.
         if isinstance(dist, family) and type(dist).log_prob is family.log_prob:
@@ -20,14 +19,14 @@ def counterpart(dist: Any) -> js.Distribution:
     raise NotImplementedError(f"{type(dist).__name__} has no counterpart in jaxsample.")
 
 
-def _expanded(dist: Any) -> js.Distribution:
-    base = counterpart(dist.base_dist)
-    aligned = with_batch_rank(base, len(dist.batch_shape))
+def _expanded(dist: theirs.ExpandedDistribution) -> js.Distribution:
+    """The counterpart of the base distribution, with its leaves broadcast to the whole batch."""
     rank = len(dist.batch_shape)
+    aligned = with_batch_rank(counterpart(dist.base_dist), rank)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, dist.batch_shape + x.shape[rank:]), aligned)
 
 
-def _independent(dist: Any) -> js.Distribution:
+def _independent(dist: theirs.Independent) -> js.Distribution:
     base = dist.base_dist
     ours = _expanded(base) if isinstance(base, theirs.ExpandedDistribution) else counterpart(base)
     for _ in range(dist.reinterpreted_batch_ndims):
@@ -35,7 +34,7 @@ def _independent(dist: Any) -> js.Distribution:
     return ours
 
 
-COUNTERPARTS: dict[Any, Callable[[Any], js.Distribution]] = {
+COUNTERPARTS: dict[type[theirs.Distribution], Callable[[theirs.Distribution], js.Distribution]] = {
     theirs.BernoulliLogits: lambda d: js.Categorical(
         logits=jnp.stack([jnp.zeros_like(d.logits), d.logits], -1)
     ),

@@ -1,12 +1,15 @@
-"""The NumPyro constraint for the support of a jaxsample distribution."""
+"""The NumPyro constraint for the support of a jaxsample distribution.
 
-from typing import Any
+NumPyro maps the real line onto a support by the class of its constraint. Under a trace it may be
+unknown whether an end is finite, so `_Range` and its map `_OntoRange` decide that by value.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import constraints, transforms
+from numpyro.distributions.constraints import Constraint
 
 import jaxsample as js
 from jaxsample._jax.failure import at_once_if_known, is_traced
@@ -15,6 +18,7 @@ from jaxsample.distributions.base import Builtin, adapt
 from jaxsample.distributions.custom.from_grid import Grid
 from jaxsample.distributions.custom.from_vector_density import Sliced
 
+# The families whose support does not depend on their parameters.
 _FIXED = {
     js.Dirichlet: constraints.simplex,
     js.VonMisesFisher: constraints.sphere,
@@ -28,13 +32,15 @@ def class_count(dist: js.Distribution) -> int | None:
     return None if dist.event_shape else adapt(dist)._class_count()
 
 
-def support_of(dist: js.Distribution, event_rank: int = 0) -> Any:
-    """One of NumPyro's own constraints wherever the kind of range is known."""
+def support_of(dist: js.Distribution, event_rank: int = 0) -> Constraint:
+    """The support, as one of NumPyro's own constraints wherever the kind of range is known.
+
+    `event_rank` counts the batch axes that an enclosing `Independent` has made into event axes.
+    """
     if isinstance(dist, js.Independent):
         return support_of(dist.dist, event_rank + 1)
-    kind, *others = {
-        type(part) for part in (dist._parts() if isinstance(dist, js.Mixture) else [dist])
-    }
+    components = dist._parts() if isinstance(dist, js.Mixture) else [dist]
+    kind, *others = set(map(type, components))
     if kind in _FIXED and not others:
         support = _FIXED[kind]
     elif isinstance(dist, js.Multinomial):
@@ -42,29 +48,32 @@ def support_of(dist: js.Distribution, event_rank: int = 0) -> Any:
     elif isinstance(dist, Grid | Sliced):
         return _Range(*dist._bounds(), event_rank + 1)
     elif dist.event_shape:
-        support, event_rank = constraints.real, event_rank + len(dist.event_shape)
+        return constraints.independent(constraints.real, event_rank + len(dist.event_shape))
     elif not jnp.issubdtype(dist.dtype, jnp.floating):
         support = _integers(dist)
     else:
         low, high = _known_support(adapt(dist))
-        support = None if adapt(dist)._traits().is_discrete else _reals(low, high, event_rank)
-        if support is None:
-            return (_Atoms if adapt(dist)._traits().is_discrete else _Range)(low, high, event_rank)
+        if adapt(dist)._traits().is_discrete:
+            return _Atoms(low, high, event_rank)
+        if (support := _reals(low, high, event_rank)) is None:
+            return _Range(low, high, event_rank)
     return constraints.independent(support, event_rank) if event_rank else support
 
 
 def _known_support(dist: Builtin) -> tuple[Real, Real]:
     """The support, with ends that stay known inside `jit` as far as they can."""
+    # A family's own formula gives its constant ends as Python numbers, which are never traced.
     is_family = dist._domains and not dist._parts()
     with at_once_if_known(dist):
         return dist._support() if is_family else dist.support
 
 
-def _is_always(end: Any, value: float) -> bool:
+def _is_always(end: Real, value: float) -> bool:
+    """Whether `end` is known, and equals `value` throughout the batch."""
     return not is_traced(end) and bool(np.all(np.asarray(end) == value))
 
 
-def _integers(dist: js.Distribution) -> Any:
+def _integers(dist: js.Distribution) -> Constraint:
     if isinstance(dist, js.Bernoulli):
         return constraints.boolean
     if isinstance(dist, js.Categorical) and (count := class_count(dist)):
@@ -72,16 +81,16 @@ def _integers(dist: js.Distribution) -> Any:
     low, high = _known_support(adapt(dist))
     if not _is_always(high, np.inf):
         return constraints.integer_interval(low, high)
-    fixed = {0: constraints.nonnegative_integer, 1: constraints.positive_integer}
-    return (
-        fixed[low]
-        if isinstance(low, int) and low in fixed
-        else constraints.integer_greater_than(low)
-    )
+    if isinstance(low, int) and low in (0, 1):
+        return constraints.positive_integer if low else constraints.nonnegative_integer
+    return constraints.integer_greater_than(low)
 
 
-def _reals(low: Any, high: Any, event_rank: int) -> Any:
-    """None for the kinds in which NumPyro would not notice that an end follows another latent."""
+def _reals(low: Real, high: Real, event_rank: int) -> Constraint | None:
+    """NumPyro's own constraint for an interval, or None if a `_Range` is needed.
+
+    That is so for the kinds in which NumPyro would not notice that an end follows another latent.
+    """
     if _is_always(low, -np.inf) and _is_always(high, np.inf):
         return constraints.real
     if isinstance(low, float) and isinstance(high, float):
@@ -102,7 +111,7 @@ class _Range(constraints.interval):
     latents. Its map from the line agrees with NumPyro's own for each kind that `_reals` gives.
     """
 
-    def __init__(self, lower_bound: Any, upper_bound: Any, event_rank: int = 0) -> None:
+    def __init__(self, lower_bound: Real, upper_bound: Real, event_rank: int = 0) -> None:
         super().__init__(jnp.asarray(lower_bound), jnp.asarray(upper_bound))
         self.event_rank = event_rank
 
@@ -110,24 +119,29 @@ class _Range(constraints.interval):
     def event_dim(self) -> int:
         return self.event_rank
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Real) -> Array:
         x, low, high = jnp.broadcast_arrays(x, self.lower_bound, self.upper_bound)
         return ((x >= low) & (x <= high) & jnp.isfinite(x)).all(tuple(range(-self.event_rank, 0)))
 
-    def feasible_like(self, prototype: Any) -> Any:
+    def feasible_like(self, prototype: Array) -> Array:
         return _onto(self)(jnp.zeros_like(prototype))
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple[Array, Array], object]:
         names = "lower_bound", "upper_bound"
         return (self.lower_bound, self.upper_bound), (names, {"event_rank": self.event_rank})
 
 
 class _Atoms(_Range):
+    """The range of a discrete distribution whose values are floats."""
+
     is_discrete = True
 
 
 class _OntoRange(transforms.Transform):
-    """From the line: the identity, an exponential or a sigmoid, as the ends require."""
+    """The map from the line onto a `_Range`.
+
+    With no finite end it is the identity, with one an exponential, and with two a sigmoid.
+    """
 
     sign = 1
 
@@ -138,37 +152,39 @@ class _OntoRange(transforms.Transform):
     def codomain(self) -> _Range:
         return self.target
 
-    def _parts(self, x: Any) -> tuple[Array, ...]:
+    def _with_ends(self, x: Real) -> tuple[Array, ...]:
         """x, which ends are finite, and the ends with harmless values in place of infinite ones."""
         x, low, high = jnp.broadcast_arrays(x, self.codomain.lower_bound, self.codomain.upper_bound)
-        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+        has_low = jnp.isfinite(low)
+        has_high = jnp.isfinite(high)
         return x, has_low, has_high, jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
 
-    def __call__(self, x: Any) -> Array:
-        x, has_low, has_high, low, high = self._parts(x)
+    def __call__(self, x: Real) -> Array:
+        x, has_low, has_high, low, high = self._with_ends(x)
+        # The point is measured from the nearer end, so that a small distance keeps its digits.
         share = jax.nn.sigmoid(jnp.where(x < 0, x, -x))
         between = jnp.where(x < 0, low + (high - low) * share, high - (high - low) * share)
+        # Where the exponential is not used it gets 0, since its overflow would give a NaN gradient.
         distance = jnp.exp(jnp.where(has_low == has_high, 0, jnp.where(has_low, x, -x)))
-        return jnp.select(
-            [has_low & has_high, has_low, has_high], [between, low + distance, high - distance], x
-        )
+        points = [between, low + distance, high - distance]
+        return jnp.select([has_low & has_high, has_low, has_high], points, x)
 
-    def _inverse(self, y: Any) -> Array:
-        y, has_low, has_high, low, high = self._parts(y)
+    def _inverse(self, y: Real) -> Array:
+        y, has_low, has_high, low, high = self._with_ends(y)
         odds = jnp.log(jnp.where(has_low, y - low, 1)) - jnp.log(jnp.where(has_high, high - y, 1))
         return jnp.where(has_low | has_high, odds, y)
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
-        x, has_low, has_high, low, high = self._parts(x)
+    def log_abs_det_jacobian(self, x: Real, y: Real, intermediates: object = None) -> Array:
+        x, has_low, has_high, low, high = self._with_ends(x)
         log_width = jnp.log(jnp.where(has_low & has_high, high - low, 1))
         between = log_width + jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x)
         return jnp.select([has_low & has_high, has_low, has_high], [between, x, -x], 0)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple[_Range], object]:
         return (self.target,), (("target",), {})
 
 
 @transforms.biject_to.register(_Range)
-def _onto(target: _Range) -> Any:
+def _onto(target: _Range) -> transforms.Transform:
     each = _OntoRange(_Range(target.lower_bound, target.upper_bound))
     return transforms.IndependentTransform(each, target.event_rank) if target.event_rank else each

@@ -1,7 +1,5 @@
 """The public special functions: argument checks and the ends of each domain."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,7 +7,7 @@ from jaxsample._jax.arguments import as_floats, broadcast_shape, on_host, workin
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import POSITIVE, enforce, in_domain
 from jaxsample._jax.failure import all_of, mark_failed
-from jaxsample._jax.types import Numeric
+from jaxsample._jax.types import HostOrDevice, Numeric
 from jaxsample.special.incomplete_beta import beta_quantile, beta_tail_of
 from jaxsample.special.incomplete_gamma import gamma_quantile, gamma_tail_of
 
@@ -107,36 +105,40 @@ def betainccinv(a: Numeric, b: Numeric, y: Numeric) -> Array:
 
 
 def _call(owner: str, *, upper: bool, inverse: bool, **values: Numeric) -> Array:
+    """Check the `values`, which are one or two shape parameters and then the point, and evaluate.
+
+    `upper` chooses the complement, and `inverse` the inverse function. `owner` is for messages.
+    """
     arrays = as_floats(**values)
     broadcast_shape(**{name: array.shape for name, array in arrays.items()})
     *shapes, point = arrays.values()
-    enforce(
-        owner,
-        (in_domain(name, on_host(a), POSITIVE) for name, a in zip("ab", shapes, strict=False)),
-    )
+    named = zip("ab", shapes, strict=False)
+    enforce(owner, (in_domain(name, on_host(a), POSITIVE) for name, a in named))
     return _evaluate(shapes, point, upper, inverse)
 
 
 @compiled("upper", "inverse")
-def _evaluate(shapes: list[Array], point: Array, upper: bool, inverse: bool) -> Array:
-    dtype, is_gamma = point.dtype, len(shapes) == 1
+def _evaluate(shapes: list[HostOrDevice], point: HostOrDevice, upper: bool, inverse: bool) -> Array:
+    """An incomplete gamma function for one shape parameter, and a beta function for two."""
+    is_gamma = len(shapes) == 1
     shape = jnp.broadcast_shapes(point.shape, *(a.shape for a in shapes))
-    point = jnp.broadcast_to(point, shape).astype(working_dtype(dtype))
-    shapes = [a.astype(point.dtype).reshape((1,) * (len(shape) - a.ndim) + a.shape) for a in shapes]
-    ends: Any = (jnp.inf if is_gamma else 1.0, 1.0)
-    end, result_end = ends[::-1] if inverse else ends
-    is_inside = (point > 0) & (point < end)
-    inside, one = jnp.where(is_inside, point, 0.5), jnp.ones((), point.dtype)
+    x = jnp.broadcast_to(point, shape).astype(working_dtype(point.dtype))
+    # The parameters get the full rank only, so what depends on them alone is computed once.
+    ab = [jnp.reshape(a.astype(x.dtype), (1,) * (x.ndim - a.ndim) + a.shape) for a in shapes]
+
+    # The argument runs from 0 to `end`, and the result from 0 to `result_end`. The formulas hold
+    # strictly inside, so the ends are filled in afterwards.
+    end = jnp.inf if is_gamma and not inverse else 1.0
+    result_end = jnp.inf if is_gamma and inverse else 1.0
+    is_inside = (x > 0) & (x < end)
+    inside = jnp.where(is_inside, x, 0.5)
+    rate = jnp.ones((), x.dtype)
     if inverse:
         u, v = (1 - inside, inside) if upper else (inside, 1 - inside)
-        result = (
-            gamma_quantile(shapes[0], u, v, one)
-            if is_gamma
-            else beta_quantile(shapes[0], shapes[1], u, v)
-        )
+        y = gamma_quantile(ab[0], u, v, rate) if is_gamma else beta_quantile(ab[0], ab[1], u, v)
     else:
-        tail = gamma_tail_of(*shapes, inside, one) if is_gamma else beta_tail_of(*shapes, inside)
-        result = tail.linear()[upper]
-    result = jnp.where(is_inside, result, jnp.where((point > 0) == upper, 0, result_end))
-    is_valid = all_of([(point >= 0) & (point <= end), *map(POSITIVE.contains, shapes)])
-    return mark_failed(result, is_valid).astype(dtype)
+        tail = gamma_tail_of(*ab, inside, rate) if is_gamma else beta_tail_of(*ab, inside)
+        y = tail.linear()[upper]
+    y = jnp.where(is_inside, y, jnp.where((x > 0) == upper, 0, result_end))
+    is_valid = all_of([(x >= 0) & (x <= end), *map(POSITIVE.contains, ab)])
+    return mark_failed(y, is_valid).astype(point.dtype)

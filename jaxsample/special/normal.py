@@ -9,13 +9,15 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxsample._jax.settings import promoting
+from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import fast_log, polynomial, sided
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
-# z / (u - v) as a rational function of s = sqrt(w + 4) - 2, where w = -log(4 u v). It is an
-# iteratively reweighted least-squares fit on 0 <= w <= 88, with a relative error of 7e-8.
-# `benchmarks/normal_coefficients.py` makes such fits.
+# For the normal quantile z with the tails u and v = 1 - u, the ratio z / (u - v) is a smooth
+# function of w = -log(4 u v). So one formula without a branch serves the centre and both tails. It
+# is a rational function of s = sqrt(w + 4) - 2, fitted by iteratively reweighted least squares on
+# 0 <= w <= 88, with a relative error of 7e-8. `benchmarks/normal_coefficients.py` makes such fits.
 _NUMERATOR = (
     *(1.25331422, 1.17645358, 1.4178475, 1.01955357),
     *(0.684986713, 0.322792515, 0.171786402, 0.0452185194),
@@ -24,7 +26,7 @@ _DENOMINATOR = (
     *(1.0, -0.108514422, 0.774404826, 0.119568956),
     *(0.194127193, 0.0596604851, 0.0319302929),
 )
-# The same for float64, in s = sqrt(w + 16) - 4 on 0 <= w <= 709, with a relative error of 7e-16.
+# The fit for float64 is in s = sqrt(w + 16) - 4 on 0 <= w <= 709, with a relative error of 7e-16.
 _WIDE_NUMERATOR = (
     *(1.2533141373155003, 2.433992714336607, 6.021803688263503),
     *(8.782053744305573, 11.400841416629387, 11.902140198562916),
@@ -48,7 +50,8 @@ _WIDE_DENOMINATOR = (
 _FAR = 4.0
 
 
-def _stretch(four_uv: Array) -> Array:
+def _quantile_ratio(four_uv: Array) -> Array:
+    """z / (u - v), by the fits above."""
     if four_uv.dtype == np.float64:
         s = jnp.sqrt(16 - fast_log(four_uv)) - 4
         return polynomial(_WIDE_NUMERATOR, s) / polynomial(_WIDE_DENOMINATOR, s)
@@ -59,21 +62,26 @@ def _stretch(four_uv: Array) -> Array:
 @jax.custom_jvp
 def normal_inverse(u: Array, v: Array) -> Array:
     """The z with P(Z <= z) = u and P(Z > z) = v, for u and v = 1 - u inside (0, 1)."""
-    return (u - v) * _stretch(4 * u * v)
+    return (u - v) * _quantile_ratio(4 * u * v)
 
 
 @jax.custom_jvp
 def half_normal_inverse(u: Array, v: Array) -> Array:
     """The z with P(|Z| <= z) = u and P(|Z| > z) = v."""
-    return u * _stretch(v * (1 + u))
+    # This is `normal_inverse` at ((1 + u) / 2, v / 2), without rounding a small u away.
+    return u * _quantile_ratio(v * (1 + u))
 
 
 def _define_derivative(inverse: jax.custom_jvp, log_peak: float) -> None:
+    """Give `inverse` the derivative du / density(z), where `log_peak` is the log density at 0."""
+
     @inverse.defjvp
     @promoting
-    def rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-        (u, v), (du, dv) = primals, tangents
+    def rule(primals: Tails, tangents: Tails) -> tuple[Array, Array]:
+        u, v = primals
+        du, dv = tangents
         z = inverse(u, v)
+        # The change comes from the smaller tail, as the value does.
         return z, jnp.where(u < v, du, -dv) * jnp.exp(0.5 * z * z - log_peak)
 
 
@@ -82,7 +90,7 @@ _define_derivative(half_normal_inverse, math.log(2) - LOG_SQRT_2PI)
 
 
 def far_excess(z: Array) -> Array:
-    """Laplace's continued fraction 1 / (z + 2 / (z + 3 / ...))."""
+    """`normal_excess` for z >= 4, by Laplace's continued fraction 1 / (z + 2 / (z + 3 / ...))."""
     excess = jnp.zeros_like(z)
     for level in range(36 if z.dtype == np.float64 else 10, 0, -1):
         excess = level / (z + excess)
@@ -90,16 +98,19 @@ def far_excess(z: Array) -> Array:
 
 
 def normal_excess(z: Array) -> Array:
-    """E[Z - z | Z > z], which is the hazard minus z."""
-    near, far = jnp.where(z < _FAR, z, 0), jnp.where(z < _FAR, _FAR, z)
+    """E[Z - z | Z > z], which is the hazard density(z) / sf(z), minus z."""
+    # Each formula gets a harmless point where it is not used, so that its gradient stays finite.
+    near = jnp.where(z < _FAR, z, 0)
     hazard = jnp.exp(-0.5 * near * near - LOG_SQRT_2PI) / ndtr(-near)
-    return jnp.where(z < _FAR, hazard - near, far_excess(far))
+    return jnp.where(z < _FAR, hazard - near, far_excess(jnp.where(z < _FAR, _FAR, z)))
 
 
-def normal_log_tails(z: Array) -> tuple[Array, Array]:
+def normal_log_tails(z: Array) -> Tails:
     """(log cdf, log sf). Far out, the derivative of JAX's `log_ndtr` cancels; this one does not."""
-    depth = jnp.where(z < 0, -z, z)
-    near, far = jnp.where(depth < _FAR, depth, 0), jnp.where(depth < _FAR, _FAR, depth)
+    size = jnp.where(z < 0, -z, z)
+    near = jnp.where(size < _FAR, size, 0)
+    far = jnp.where(size < _FAR, _FAR, size)
+    # The far tail is the density over the hazard.
     far_tail = -0.5 * far * far - LOG_SQRT_2PI - jnp.log(far + far_excess(far))
-    smaller = jnp.where(depth < _FAR, jnp.log(ndtr(-near)), far_tail)
+    smaller = jnp.where(size < _FAR, jnp.log(ndtr(-near)), far_tail)
     return sided(z < 0, smaller, jnp.log1p(-jnp.exp(smaller)))

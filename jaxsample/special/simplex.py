@@ -1,6 +1,8 @@
-"""What the beta and Dirichlet distributions share. The parts are along the last axis.
+"""The log density, entropy and divergence that the beta and Dirichlet distributions share.
 
-Everything is written in terms of gamma distributions, so that nothing cancels at any concentration.
+The concentrations a lie along the last axis. A Dirichlet point is a vector of independent gammas
+over their sum, which is Gamma(sum of a). So each formula is a sum of terms for the parts, less a
+term for the total. In that form nothing cancels at any concentration.
 """
 
 import jax.numpy as jnp
@@ -30,6 +32,7 @@ def simplex_entropy(a: Array) -> Array:
 
 def simplex_divergence(a: Array, b: Array) -> Array:
     """KL(Dirichlet(a) || Dirichlet(b))."""
-    n, m = a.sum(-1, keepdims=True), b.sum(-1, keepdims=True)
+    n = a.sum(-1, keepdims=True)
+    m = b.sum(-1, keepdims=True)
     parts = shape_divergence(a, b) + b * exp_excess(log_ratio(a / n, b / m))
     return parts.sum(-1) - shape_divergence(n, m)[..., 0]

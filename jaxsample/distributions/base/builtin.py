@@ -62,8 +62,7 @@ from jaxsample._quadrature.expectation import (
 )
 from jaxsample._quadrature.integral import Integral, Integrand
 from jaxsample._quadrature.measure import Measure
-from jaxsample._samplers import many_draws, numerical_inverse
-from jaxsample._samplers.interpolated import WORTH_A_TABLE
+from jaxsample._samplers import interpolated, numerical_inverse
 from jaxsample._samplers.uniforms import Uniforms
 from jaxsample.distributions.base.canary import tie_to_canary
 from jaxsample.distributions.base.distribution import (
@@ -414,14 +413,14 @@ class Builtin(Distribution):
     def _call_sample(self, key: Array, shape: Shape) -> Array:
         """Independent draws for every element of `shape`, to which the batch broadcasts."""
         is_one_table = self._traits().is_tabulated and not (self.batch_shape or self.event_shape)
-        if not (is_one_table and known_size(shape) >= WORTH_A_TABLE):
+        if not (is_one_table and known_size(shape) >= interpolated.WORTH_A_TABLE):
             return self._guarded(draw_with(self, key, type(self)._sample, shape))
         check_size(shape)
         if not runs_now(self, key):
             return self._guarded(draw_with(self, key, _sample_by_interpolation, shape))
         exact = Partial(Builtin._call_inverse, self)
         coefficients, support = _fit_inverse(self)
-        return many_draws.draw_now(coefficients, support, exact, key, shape, self.dtype)
+        return interpolated.draw_now(coefficients, support, exact, key, shape, self.dtype)
 
     def _call_sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         draws, log_prob = draw_with(self, key, type(self)._sample_and_log_prob, shape)
@@ -697,7 +696,7 @@ def _fit_inverse(dist: Builtin) -> tuple[Array, Array]:
         default_tolerance(traits.float_dtype) if dist._tolerance is None else dist._tolerance
     )
     dtype = working_dtype(traits.float_dtype)
-    pieces = many_draws.fit(partial(inverse_inside, ready), dtype, tolerance, traits.sf_floor)
+    pieces = interpolated.fit(partial(inverse_inside, ready), dtype, tolerance, traits.sf_floor)
     return jnp.where(ready._valid(), pieces, jnp.inf), jnp.asarray(ready._support(), dtype)
 
 
@@ -705,4 +704,6 @@ def _sample_by_interpolation(dist: Builtin, key: Array, shape: Shape) -> Array:
     fixed = lax.stop_gradient(dist)
     coefficients, support = unfused(lambda: _fit_inverse(fixed))
     exact = Partial(Builtin._call_inverse, fixed)
-    return many_draws.draw(coefficients, support, exact, Partial(inverse_inside, dist), key, shape)
+    return interpolated.draw(
+        coefficients, support, exact, Partial(inverse_inside, dist), key, shape
+    )

@@ -1,1 +1,1 @@
-"""From random bits to uniforms, accepted proposals and weighted indices."""
+"""Sampling algorithms on arrays and callables, which the distributions and methods share."""

@@ -1,15 +1,14 @@
-"""The angle between a von Mises-Fisher draw and its mean direction.
+"""The angle t between a von Mises-Fisher draw and its mean direction.
 
 In d dimensions its density on [0, pi] is proportional to exp(concentration cos t) sin(t)^(d - 2).
 It has one peak, so a Gauss rule integrates any tail, as for the incomplete gamma function. No
 Bessel function is needed, and autodiff gives every derivative. Draws are by the rejection method of
-Wood (1994), "Simulation of the von Mises Fisher distribution", in terms of tan^2(t / 2), which
-keeps a small angle's digits.
+Wood (1994), doi:10.1080/03610919408813161. It is written in tan^2(t / 2) and not in cos t, which
+would lose the digits of a small angle.
 """
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,44 +32,54 @@ def _fall(angle: Array, step: Array, concentration: Array, dim: int) -> Array:
     fall = 2 * concentration * _sin(angle + 0.5 * step) * half
     if dim == 2:
         return fall
+    # This is sin(angle + step) / sin(angle) - 1.
     growth = _sin(step) * sin_pi(0.5 - angle / math.pi) / _sin(angle) - 2 * half * half
     return fall - (dim - 2) * jnp.log1p(jnp.maximum(growth, -1 + jnp.finfo(angle.dtype).eps))
 
 
 def _sin(angle: Array) -> Array:
-    """For |angle| <= pi."""
+    """The sine for |angle| <= pi, by `sin_pi`, which is faster than `jnp.sin` on the CPU."""
     turns = angle / math.pi
     return sin_pi(jnp.where(turns > 0.5, 1 - turns, jnp.where(turns < -0.5, -1 - turns, turns)))
 
 
 def _mode(concentration: Array, dim: int) -> Array:
+    """The root of concentration sin(t)^2 = (dim - 2) cos t.
+
+    It needs no derivative, since it is only a point of reference that cancels from every result.
+    """
     if dim == 2:
         return jnp.zeros_like(concentration)
-    half, fixed = 0.5 * (dim - 2), lax.stop_gradient(concentration)
+    half = 0.5 * (dim - 2)
+    fixed = lax.stop_gradient(concentration)
     return jnp.arctan2(jnp.sqrt(2 * half * (half + jnp.hypot(half, fixed))), fixed)
 
 
-def _log_area(angle: Array, side: Any, concentration: Array, dim: int) -> Array:
-    """The log integral from `angle` up or down, away from the mode, over the density there."""
-    room = jnp.where(side > 0, math.pi - angle, angle)
+def _log_area(angle: Array, direction: Array | int, concentration: Array, dim: int) -> Array:
+    """log(mass / density at `angle`), for the mass above it (`direction` +1) or below it (-1)."""
+    room = jnp.where(direction > 0, math.pi - angle, angle)
     start, fixed = lax.stop_gradient((angle, concentration))
 
     def shorten(reach: Array, factor: Array) -> Array:
-        is_past = _fall(start, side * reach * factor, fixed, dim) > decay_depth(reach.dtype) + 2
-        return jnp.where(is_past, reach * factor, reach)
+        fall = _fall(start, direction * reach * factor, fixed, dim)
+        return jnp.where(fall > decay_depth(reach.dtype) + 2, reach * factor, reach)
 
+    # The integral stops where the density has become negligible. That distance is found by
+    # bisection of its logarithm, with the factors 2^-32, 2^-16, ..., 2^(-1/8).
     factors = (2.0 ** -(2.0 ** np.arange(5, -4, -1))).astype(angle.dtype)
     reach = fold(shorten, lax.stop_gradient(room), factors)
+    # If it runs to 0 or pi instead, its length depends on the angle and must keep that derivative.
     reach = jnp.where(reach < room, reach, room)
+
+    def density(node: Array) -> Array:
+        return jnp.exp(-_fall(angle, direction * node * reach, concentration, dim))
+
     rule = gauss_legendre(40 if angle.dtype == np.float64 else 20)
-    mean = weighted_sum(
-        lambda t: jnp.exp(-_fall(angle, side * t * reach, concentration, dim)), rule, reach
-    )
-    return safe_log(reach) + jnp.log(mean)
+    return safe_log(reach) + jnp.log(weighted_sum(density, rule, reach))
 
 
 def _log_total(concentration: Array, dim: int) -> Array:
-    """The whole integral, over the density at the mode."""
+    """log(whole mass / density at the mode)."""
     mode = _mode(concentration, dim)
     above = _log_area(mode, 1, concentration, dim)
     return above if dim == 2 else jnp.logaddexp(above, _log_area(mode, -1, concentration, dim))
@@ -79,63 +88,64 @@ def _log_total(concentration: Array, dim: int) -> Array:
 def log_angle_normalizer(concentration: Array, dim: int) -> Array:
     """The log integral of exp(concentration (cos t - 1)) sin(t)^(dim - 2)."""
     mode = _mode(concentration, dim)
-    at_mode = -2 * concentration * _sin(0.5 * mode) ** 2 + (
-        (dim - 2) * jnp.log(_sin(mode)) if dim > 2 else 0
-    )
-    return at_mode + _log_total(concentration, dim)
+    log_sines = (dim - 2) * jnp.log(_sin(mode)) if dim > 2 else 0
+    return -2 * concentration * _sin(0.5 * mode) ** 2 + log_sines + _log_total(concentration, dim)
 
 
 def mean_versine(concentration: Array, dim: int) -> Array:
-    """E[1 - cos t]."""
-    return -jax.jvp(
-        partial(log_angle_normalizer, dim=dim), (concentration,), (jnp.ones_like(concentration),)
-    )[1]
+    """E[1 - cos t], which is minus the derivative of the log normaliser in the concentration."""
+    log_normalizer = partial(log_angle_normalizer, dim=dim)
+    return -jax.jvp(log_normalizer, (concentration,), (jnp.ones_like(concentration),))[1]
 
 
 def angle_tail(angle: Array, concentration: Array, dim: int) -> Tail:
-    """A tail of the angle, at a point inside (0, pi)."""
+    """A tail at an angle inside (0, pi). Its score is left at zero, so it is not for `invert`."""
     mode = _mode(concentration, dim)
-    side = jnp.where(angle < mode, -1, 1).astype(angle.dtype)
-    if dim == 2:  # near zero it is the mass below that must not cancel
-        side = jnp.where((angle < 0.5) & (concentration * angle**2 < 0.25), -1, side)
-    log_area = _log_area(angle, side, concentration, dim)
+    direction = jnp.where(angle < mode, -1, 1).astype(angle.dtype)
+    if dim == 2:
+        # The mode is at zero. Close to it the mass below is the small tail, which must not cancel.
+        direction = jnp.where((angle < 0.5) & (concentration * angle**2 < 0.25), -1, direction)
+    log_area = _log_area(angle, direction, concentration, dim)
     log_density = -_fall(mode, angle - mode, concentration, dim) - _log_total(concentration, dim)
-    return Tail(log_density + log_area, -side, jnp.exp(-log_area), jnp.zeros_like(angle))
+    return Tail(log_density + log_area, -direction, jnp.exp(-log_area), jnp.zeros_like(angle))
 
 
 def draw_half_tangents(key: Array, concentration: Array, dim: int, shape: Shape) -> Array:
-    """tan^2(t / 2) for draws t of the angle. No derivative."""
+    """tan^2(t / 2) for draws t of the angle, without a derivative.
+
+    The proposal is b times the same quantity for a uniform direction, where b <= 1 is the factor
+    of Wood's envelope. With h = (dim - 1) / 2, that quantity is a ratio of two Gamma(h) draws.
+    """
+    half = 0.5 * (dim - 1)
 
     def attempt(uniforms: Uniforms, concentration: Array) -> Array:
-        dtype, half = concentration.dtype, 0.5 * (dim - 1)
+        dtype = concentration.dtype
         proposal, test = uniforms.word_pairs()
         u, v = tails_from_words(*proposal, dtype)
-        # The same for a uniform direction, which the envelope squeezes by the factor b.
         if dim == 2:
-            uniform = (sin_pi(0.5 * u) / sin_pi(0.5 * v)) ** 2
+            isotropic = (sin_pi(0.5 * u) / sin_pi(0.5 * v)) ** 2
         elif dim == 3:
-            uniform = u / v
+            isotropic = u / v
         else:
-            uniform = marsaglia_tsang(uniforms, jnp.asarray(half, dtype)) / marsaglia_tsang(
-                uniforms, jnp.asarray(half, dtype)
-            )
+            # A rejected gamma is NaN, which rejects the whole attempt.
+            a = jnp.asarray(half, dtype)
+            isotropic = marsaglia_tsang(uniforms, a) / marsaglia_tsang(uniforms, a)
         b = half / (concentration + jnp.hypot(concentration, half))
-        ratio = b * uniform
-        excess = 0.5 * (1 - b) * (uniform - 1) / (1 + ratio)
+        proposed = b * isotropic
+        # Wood's acceptance probability is ((1 + e) exp(-e))^(dim - 1), where e is this excess.
+        excess = 0.5 * (1 - b) * (isotropic - 1) / (1 + proposed)
         is_accepted = fraction(*test, dtype) < jnp.exp(2 * half * (jnp.log1p(excess) - excess))
-        return jnp.where(is_accepted, ratio, jnp.nan)
+        return jnp.where(is_accepted, proposed, jnp.nan)
 
-    return redraw(
-        key, attempt, jnp.where(NON_NEGATIVE.contains(concentration), concentration, 0), shape
-    )
+    # An invalid concentration would never be accepted. The caller marks its draws as failed.
+    valid = jnp.where(NON_NEGATIVE.contains(concentration), concentration, 0)
+    return redraw(key, attempt, valid, shape)
 
 
 def moving_angle(angle: Array, concentration: Array, dim: int) -> Array:
-    """Draws of the angle, with their implicit derivative in the concentration."""
+    """Draws of the angle, unchanged, with their implicit derivative in the concentration."""
+    # The ends do not move. A typical angle stands in for them, so that no NaN reaches the gradient.
     is_inside = (angle > 0) & (angle < math.pi - 1e-6)
     inside = jnp.where(is_inside, angle, lax.stop_gradient(lax.rsqrt(1 + concentration)))
-    return jnp.where(
-        is_inside,
-        moving_with(partial(angle_tail, dim=dim), inside, (concentration,)),
-        lax.stop_gradient(angle),
-    )
+    differentiable = moving_with(partial(angle_tail, dim=dim), inside, (concentration,))
+    return jnp.where(is_inside, differentiable, lax.stop_gradient(angle))

@@ -1,14 +1,15 @@
-"""Exact draws of Poisson and binomial counts, with no float64.
+"""Exact draws of Poisson, binomial and hypergeometric counts, with no float64.
 
-A small mean is inverted, from both tails. Many draws from one law that is not too wide come from an
-alias table. The rest use rejection from a skewed normal, with the offset from the mean kept apart
-from the mean's whole part, so that counts above 2^24 keep their last digits.
+There are three methods. Many draws from one distribution that is not too wide come from an alias
+table. Otherwise a small mean is inverted, by adding up masses from the nearer tail. The rest use
+rejection from a skewed normal, the `Hat`. There the offset from the mean is kept apart from the
+mean's whole part, so that counts above 2^24 keep their last digits.
 """
 
-import itertools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from itertools import accumulate
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,32 +26,33 @@ from jaxsample._samplers.retry import redraw
 from jaxsample._samplers.uniforms import Uniforms, fraction, tails_from_words
 from jaxsample.special.normal import normal_inverse
 
-SMALL_MEAN = 10  # below it the hat is loose, and inversion short
-_HAT_MARGIN = 1.1
-_LAST_SMALL_COUNT = 52  # below a mean of 10, less than 2^-65 lies beyond
+SMALL_MEAN = 10  # Below this mean the hat is loose, and inversion is short.
+_HAT_MARGIN = 1.1  # See "Why it is an envelope" in `Hat`.
+_LAST_SMALL_COUNT = 52  # For a mean below 10, less than 2^-65 of the mass lies beyond this count.
 TABLE_SIZE = 4096  # Many draws from at most this many consecutive counts come from an alias table.
-_TABLE_VARIANCE = 200**2  # The table then reaches ten standard deviations either way.
+_TABLE_VARIANCE = 200**2  # Up to this variance the table reaches ten deviations either way.
 
 
 class SplitMean(NamedTuple):
-    """whole + part, held exactly."""
+    """A mean as an integer `whole` plus a float `part`, since one float would round a large one."""
 
     whole: Array
     part: Array
 
     def minus(self, k: Array) -> Array:
+        """mean - k, with the large terms subtracted as integers."""
         return (self.whole - k).astype(self.part.dtype) + self.part
 
 
 class CountTerms(Protocol):
-    """The formulas of a Poisson or a binomial distribution, over a pytree of parameters."""
+    """The formulas that the samplers need, as methods of a pytree of parameters. P is the mass."""
 
     def moments(self) -> tuple[Array, Array, Array]:
         """The mean, the variance, and the third central moment over the variance."""
 
     def split_mean(self) -> SplitMean: ...
 
-    def last(self) -> Any:
+    def last(self) -> Array | int:
         """The greatest possible count."""
 
     def log_first(self) -> Array:
@@ -64,23 +66,19 @@ class CountTerms(Protocol):
 
 
 def draw_counts(key: Array, terms: CountTerms, shape: Shape) -> Array:
-    """Draws from a valid terms whose skew is not negative."""
+    """Draws of a count, whose parameters must be valid and whose skew must not be negative."""
     terms = lax.stop_gradient(terms)
     mean, variance, _ = terms.moments()
     is_small = mean < SMALL_MEAN
     may_tabulate = repays_a_table(mean.shape, shape)
     is_tabled = (mean > 0) & (variance <= _TABLE_VARIANCE) & may_tabulate
 
-    def where_needed(is_needed: Array, method: Callable[..., Array], counts: Array) -> Array:
-        return only_if(
-            is_needed, lambda: jnp.where(is_needed, method(key, terms, shape), counts), counts
-        )
+    def where_needed(is_used: Array, method: Callable[..., Array], rest: Array) -> Array:
+        """Draws by `method` where `is_used`, and the `rest` elsewhere. It runs only if used."""
+        return only_if(is_used, lambda: jnp.where(is_used, method(key, terms, shape), rest), rest)
 
-    counts = only_if(
-        ~is_small & ~is_tabled,
-        lambda: redraw(key, _attempt, terms, shape),
-        jnp.zeros(shape, default_int()),
-    )
+    zeros = jnp.zeros(shape, default_int())
+    counts = only_if(~is_small & ~is_tabled, lambda: redraw(key, _attempt, terms, shape), zeros)
     counts = where_needed(is_tabled, _by_table, counts) if may_tabulate else counts
     return where_needed(is_small & ~is_tabled, _by_inversion, counts)
 
@@ -92,6 +90,7 @@ def repays_a_table(batch: Shape, shape: Shape) -> bool:
 
 def last_in_table(first: Array, last: Array | int) -> Array:
     """The last count of a table that starts at `first`, for a support that ends at `last`."""
+    # The table must not run past the greatest integer either.
     room = jnp.iinfo(first.dtype).max - jnp.maximum(first, 0)
     return jnp.minimum(last, first + jnp.minimum(room, TABLE_SIZE - 1))
 
@@ -99,7 +98,7 @@ def last_in_table(first: Array, last: Array | int) -> Array:
 def draw_from_table(
     key: Array, masses_at: Callable[[Array], Array], first: Array, last: Array | int, shape: Shape
 ) -> Array:
-    """The one table for many draws of a count: an alias table from `first` to `last_in_table`.
+    """Many draws of a count, from an alias table of the counts from `first` to `last_in_table`.
 
     `masses_at` gives the masses of an array of those counts, up to a common factor. The caller
     must know that no draw could fall outside the table.
@@ -111,6 +110,8 @@ def draw_from_table(
 
 
 def _by_table(key: Array, terms: CountTerms, shape: Shape) -> Array:
+    """Draws from a table that is centred on the mean, or starts at zero."""
+
     def masses_at(k: Array) -> Array:
         exponent, spread = terms.saddle_point(k)
         return jnp.exp(exponent) * lax.rsqrt(spread)
@@ -120,23 +121,28 @@ def _by_table(key: Array, terms: CountTerms, shape: Shape) -> Array:
 
 
 def _by_inversion(key: Array, terms: CountTerms, shape: Shape) -> Array:
+    """The least k with cdf(k) >= u, as the number of counts that fall short of it.
+
+    The masses are summed from the nearer end, so both tails are resolved. The sums are unrolled,
+    and fuse into one kernel.
+    """
     first = jnp.exp(terms.log_first())
     u, v = Uniforms.of_shape(key, shape).tails(first.dtype)
     steps = map(terms.step, range(1, _LAST_SMALL_COUNT + 1))
-    masses = list(itertools.accumulate(steps, operator.mul, initial=first))
+    masses = list(accumulate(steps, operator.mul, initial=first))
     # The median is at most SMALL_MEAN, which bounds the search from below.
-    from_below = sum(
-        (cdf < u).astype(np.int32) for cdf in itertools.accumulate(masses[:SMALL_MEAN])
-    )
-    from_above = sum((sf > v).astype(np.int32) for sf in itertools.accumulate(masses[:0:-1]))
+    from_below = sum((cdf < u).astype(np.int32) for cdf in accumulate(masses[:SMALL_MEAN]))
+    from_above = sum((sf > v).astype(np.int32) for sf in accumulate(masses[:0:-1]))
     return jnp.where(u < v, from_below, from_above).astype(default_int())
 
 
 class Hat(NamedTuple):
     """The proposal floor(mean + 1/2 + scale z + skew (z^2 - 1) / 6) for a normal z.
 
-    That is the Cornish-Fisher expansion of the count's quantile (Abramowitz and Stegun 26.2.49).
-    Where rounding would spoil its low digits, they are replaced by `block` equally likely ones.
+    That is the Cornish-Fisher expansion of the count's quantile. For a wide distribution, rounding
+    would spoil its low digits. So the offset is rounded down to a multiple of `block`, a power of
+    two, and a uniform integer below `block` is added. `log_bound` is the logarithm of the constant
+    by which the proposal's density is multiplied to lie above every mass.
 
     Why it is an envelope. Write s for the deviation, and b = block - 1/2. The acceptance chance
     compares the mass at k with the proposal's density at a point up to b away, and the log density
@@ -156,31 +162,37 @@ class Hat(NamedTuple):
     def of(cls, terms: CountTerms) -> "Hat":
         _, variance, skew = terms.moments()
         deviation = jnp.sqrt(variance)
-        digits = 2.0**-32 if variance.dtype == np.float64 else 2.0**-6
-        block = jnp.maximum(leading_bits(deviation * digits, 1), 1)
+        # A block is at most this share of a deviation, and far wider than the offset's rounding.
+        share = 2.0**-32 if variance.dtype == np.float64 else 2.0**-6
+        block = jnp.maximum(leading_bits(deviation * share, 1), 1)
         blur = block - 0.5
         return cls(block, deviation + 0.5 * blur, skew, _HAT_MARGIN * blur / deviation)
 
     def offset(self, z: Array) -> Array:
+        """The proposal less the mean, before it is rounded down."""
         return 0.5 + self.scale * z + self.skew * (z * z - 1) * (1 / 6)
 
     def chance(self, terms: CountTerms, z: Array, k: Array) -> Array:
         """The probability of accepting the count k, proposed from z."""
         exponent, spread = terms.saddle_point(k)
+        # The proposal's density is that of z over this derivative of the offset.
         stretch = self.scale + self.skew * z * (1 / 3)
         return jnp.exp(exponent + 0.5 * z * z - self.log_bound) * stretch * lax.rsqrt(spread)
 
 
 def _attempt(uniforms: Uniforms, terms: CountTerms) -> Array:
-    hat, mean = Hat.of(terms), terms.split_mean()
-    dtype, integer = mean.part.dtype, mean.whole.dtype
+    """One proposal from the `Hat` for each element, or the failure value where it is rejected."""
+    hat = Hat.of(terms)
+    whole, part = terms.split_mean()
     proposal, test = uniforms.word_pairs()
-    z = normal_inverse(*tails_from_words(*proposal, dtype))
-    # The last bits of the test's leading word, which move it by less than 2^-23.
-    digits = test[0] & (hat.block.astype(np.uint32) - 1)
-    offset = jnp.floor((mean.part + hat.offset(z)) / hat.block) * hat.block
-    k = mean.whole + offset.astype(integer) + digits.astype(integer)
+    z = normal_inverse(*tails_from_words(*proposal, part.dtype))
+    # The place within the block reuses the last bits of the test's leading word. They change the
+    # test's uniform by less than 2^-23.
+    within_block = test[0] & (hat.block.astype(np.uint32) - 1)
+    offset = jnp.floor((part + hat.offset(z)) / hat.block) * hat.block
+    k = whole + offset.astype(whole.dtype) + within_block.astype(whole.dtype)
     is_possible = (k >= 0) & (k <= terms.last())
-    is_accepted = is_possible & (fraction(*test, dtype) < hat.chance(terms, z, k))
-    k = jnp.where(is_accepted, k, failure_value(integer))
+    is_accepted = is_possible & (fraction(*test, part.dtype) < hat.chance(terms, z, k))
+    k = jnp.where(is_accepted, k, failure_value(whole.dtype))
+    # A small mean is drawn by inversion afterwards, so it must not keep the retry loop running.
     return jnp.where(terms.moments()[0] < SMALL_MEAN, 0, k)

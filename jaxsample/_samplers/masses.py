@@ -1,7 +1,7 @@
 """Weights or logits along a last axis: checked, and brought to a scale that cannot overflow."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,31 +10,36 @@ from jax import Array, lax
 from jaxsample._jax.arguments import as_array, as_floats, default_float, on_host, working_dtype
 from jaxsample._jax.conditions import Condition, enforce, weight_conditions
 from jaxsample._jax.failure import all_of
-from jaxsample._jax.types import Numeric
+from jaxsample._jax.types import Flags, HostOrDevice, Numeric
 from jaxsample._numerics.elementary import leading_bits, safe_log
 from jaxsample._samplers.alias import MAX_CLASSES
 
-_LARGEST_LOGIT = 64  # beyond it, rounding to float32 can change a ratio of weights by 1e-5
-_WEIGHTS = 1e-20, 1e30  # for the largest: a share of 2^-44 does not underflow, nor the sum overflow
+# Beyond this size, rounding logits to float32 can change a ratio of weights by 1e-5.
+_LARGEST_LOGIT = 64
+# If the largest weight is in this range, then in float32 a share of 2^-44 does not underflow, and
+# the sum does not overflow.
+_SAFE_WEIGHTS = 1e-20, 1e30
 
 
 class Masses(NamedTuple):
     """Unnormalised masses along the last axis, the largest of them near one."""
 
     linear: Array
-    log: Array  # stays finite where `linear` underflows
+    log: Array  # It stays finite where `linear` underflows.
 
     @classmethod
     def of(cls, table: Array, is_log: bool) -> "Masses":
+        """From logits if `is_log`, and otherwise from weights."""
         table = table.astype(working_dtype(table.dtype))
         top = lax.stop_gradient(table.max(-1, keepdims=True))
         if is_log:
             # Classes at +inf share all of the mass.
             relative = jnp.where(table == jnp.inf, 0, table - top)
             return cls(jnp.exp(relative), relative)
-        # A power of two rounds nothing.
+        # Dividing by a power of two rounds nothing.
         unit = jnp.minimum(leading_bits(top, 1), 2.0**100)
         linear = table / unit
+        # Where the quotient is close to underflow, its logarithm comes from the weight itself.
         is_normal = linear > 1e-30
         far = safe_log(table) - jnp.log(unit)
         return cls(linear, jnp.where(is_normal, jnp.log(jnp.where(is_normal, linear, 1)), far))
@@ -53,33 +58,31 @@ def rescaled(name: str, table: Numeric, *, is_log: bool, axis: int | None = -1) 
         top = np.fmax.reduce(array, axis, keepdims=True)
         if is_log:
             is_rounded = (array.astype(np.float32) != array).any(axis, keepdims=True)
-            is_spoilt = is_rounded & (abs(top) > _LARGEST_LOGIT)
+            needs_scaling = is_rounded & (abs(top) > _LARGEST_LOGIT)
         else:
-            is_spoilt = (top > 0) & ((top < _WEIGHTS[0]) | (top > _WEIGHTS[1]))
-        is_spoilt &= np.isfinite(top)
-        moved = np.where(is_spoilt, array - top if is_log else array / top, array)
-    return moved if is_spoilt.any() else table
+            needs_scaling = (top > 0) & ((top < _SAFE_WEIGHTS[0]) | (top > _SAFE_WEIGHTS[1]))
+        needs_scaling &= np.isfinite(top)
+        moved = np.where(needs_scaling, array - top if is_log else array / top, array)
+    return moved if needs_scaling.any() else table
 
 
 def checked_table(
-    owner: str, name: str, table: Numeric, *, is_log: bool, like: Any = None
-) -> tuple[Any, Any]:
+    owner: str, name: str, table: Numeric, *, is_log: bool, like: np.dtype | None = None
+) -> tuple[HostOrDevice, Flags]:
     """Weights or logits as an array, and which rows of it are valid. `like` is for `as_floats`."""
-    table = as_floats(like, **{name: rescaled(name, table, is_log=is_log)})[name]
-    if table.ndim == 0 or table.shape[-1] == 0:
+    array = as_floats(like, **{name: rescaled(name, table, is_log=is_log)})[name]
+    if array.ndim == 0 or array.shape[-1] == 0:
         raise ValueError(
-            f"{owner}: {name} is empty or a scalar, with shape {table.shape}. It needs one entry "
+            f"{owner}: {name} is empty or a scalar, with shape {array.shape}. It needs one entry "
             "for each class along its last axis."
         )
-    if table.shape[-1] > MAX_CLASSES:
-        raise ValueError(
-            f"{owner}: {name} has {table.shape[-1]} classes; the limit is {MAX_CLASSES}."
-        )
-    return table, all_of(enforce(owner, table_conditions(name, on_host(table), is_log)))
+    if (classes := array.shape[-1]) > MAX_CLASSES:
+        raise ValueError(f"{owner}: {name} has {classes} classes; the limit is {MAX_CLASSES}.")
+    return array, all_of(enforce(owner, table_conditions(name, on_host(array), is_log)))
 
 
-def table_conditions(name: str, table: Any, is_log: bool) -> Iterator[Condition]:
-    """That the last axis holds weights, or logits."""
+def table_conditions(name: str, table: HostOrDevice, is_log: bool) -> Iterator[Condition]:
+    """The conditions under which the last axis holds valid weights, or logits if `is_log`."""
     if not is_log:
         yield from weight_conditions(name, table)
         return

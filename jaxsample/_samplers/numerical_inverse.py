@@ -27,8 +27,10 @@ def solve(
     `sf_floor` is the absolute error of the sf.
     """
     tails, u, v, low, high, guess = lax.stop_gradient((tails, u, v, low, high, guess))
+    # `find_root` leaves out the lower end of its bracket, so that is moved down by one float.
     bracket = neighbour(jnp.asarray(low), -1), high, guess
     low, high, guess = (jnp.broadcast_to(part, u.shape).astype(u.dtype) for part in bracket)
+    # The residual is a logarithm, so its rounding error is the relative error of the tail.
     noise = 4 * jnp.finfo(u.dtype).eps + jnp.where(u <= v, 0, sf_floor / v)
 
     def residual(x: Array) -> Array:

@@ -7,7 +7,7 @@ follows the number of attempts needed, not the luck of the worst element.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +17,20 @@ from jax import Array, lax
 from jaxsample._jax.arguments import check_size, default_float, known_size
 from jaxsample._jax.failure import failure_value, is_failed
 from jaxsample._jax.loops import bounded_while, unfused
-from jaxsample._jax.types import Shape
+from jaxsample._jax.types import PyTree, Shape
 from jaxsample._samplers.uniforms import Uniforms, child_key
 
-_GROUP = 32  # elements whose flags share one word
-_MAX_ROUNDS = 4096  # ample for a whole group at an acceptance rate of 1/10
-SPARE_ATTEMPT = _MAX_ROUNDS + 1  # its uniforms are free for whoever calls `redraw`
-_MAX_BLOCK = 2**17  # proposals in a round: wide enough for a GPU, small enough for a CPU cache
-_GRACE_DRAWS = 32  # `collect` gives up once it is this many draws behind its budget
+_GROUP = 32  # The flags of this many elements share one word.
+_MAX_ROUNDS = 4096  # This is ample for a whole group at an acceptance rate of 1/10.
+SPARE_ATTEMPT = _MAX_ROUNDS + 1  # `redraw` never gets this far, so its caller may use the uniforms.
+_MAX_BLOCK = 2**17  # A round of this many proposals fills a GPU, and still fits a CPU's cache.
+_GRACE_DRAWS = 32  # `collect` gives up once it is this many draws behind its budget.
+
+Tree = TypeVar("Tree")
 
 
 def redraw(
-    key: Array, attempt: Callable[[Uniforms, Any], Array], parameters: Any, shape: Shape
+    key: Array, attempt: Callable[[Uniforms, Tree], Array], parameters: Tree, shape: Shape
 ) -> Array:
     """For each element of `shape`, the first accepted value of `attempt(uniforms, parameters)`.
 
@@ -39,17 +41,15 @@ def redraw(
     parameters = jax.tree.map(jnp.asarray, lax.stop_gradient(parameters))
 
     def retry(elements: Array, count: Array) -> Array:
-        return attempt(
-            Uniforms(key, elements, count + 1), parameters_at(parameters, shape, elements)
-        )
+        uniforms = Uniforms(key, elements, count + 1)
+        return attempt(uniforms, parameters_at(parameters, shape, elements))
 
     def first() -> Array:
         return attempt(Uniforms.of_shape(key, shape), parameters_at(parameters, shape, None))
 
-    # Fused with the flattening and packing in `mend`, the kernel would not vectorise.
-    return replace_failed(
-        unfused(first) if known_size(shape, _MAX_BLOCK) > _GROUP else first(), retry
-    )
+    # Fused with the flattening and packing in `replace_failed`, the kernel would not vectorise.
+    draws = unfused(first) if known_size(shape, _MAX_BLOCK) > _GROUP else first()
+    return replace_failed(draws, retry)
 
 
 def replace_failed(
@@ -57,7 +57,8 @@ def replace_failed(
 ) -> Array:
     """Replace each failed draw by `retry(element numbers, round)` until it holds, or just `once`.
 
-    Each round serves one failed draw from every group of 32, so it is wide but never wasteful.
+    The draws are divided into groups of 32, and each round retries one failed draw from every
+    group. A round thus has a fixed shape, and costs 1/32 of retrying the whole array under a mask.
     """
     size = draws.size
     if size == 0:
@@ -68,8 +69,10 @@ def replace_failed(
 
     def retry_one_of_each_group(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         draws, pending = state
-        lowest, group = pending & -pending, lax.iota(np.int32, width)
+        # `pending` has a word for each group, with a bit set for each draw that is still to do.
+        lowest = pending & -pending
         row = lax.population_count(lowest - 1).astype(np.int32)
+        group = lax.iota(np.int32, width)
         elements = jnp.where(pending == 0, group, row * width + group)
         fresh = retry(elements, count)
         # A finished group writes its first draw back, since `checkify` reports a dropped index.
@@ -79,10 +82,8 @@ def replace_failed(
 
     failed = jnp.pad(is_failed(draws.ravel()), (0, depth * width - size)).reshape(depth, width)
     start = draws.ravel(), _pack(failed)
-    mended, _ = bounded_while(
-        lambda state: state[1] != 0, retry_one_of_each_group, start, _MAX_ROUNDS
-    )
-    return mended.reshape(draws.shape)
+    end = bounded_while(lambda state: state[1] != 0, retry_one_of_each_group, start, _MAX_ROUNDS)
+    return end[0].reshape(draws.shape)
 
 
 def _pack(flags: Array) -> Array:
@@ -91,7 +92,7 @@ def _pack(flags: Array) -> Array:
     return jnp.sum(flags.astype(np.uint32) << rows, axis=0, dtype=np.uint32)
 
 
-def parameters_at(parameters: Any, shape: Shape, elements: Array | None) -> Any:
+def parameters_at(parameters: Tree, shape: Shape, elements: Array | None) -> Tree:
     """Each leaf's values at the numbered elements (all, if None), without broadcasting it."""
 
     def pick(leaf: Array) -> Array:
@@ -100,31 +101,36 @@ def parameters_at(parameters: Any, shape: Shape, elements: Array | None) -> Any:
         aligned = leaf.reshape((1,) * (len(shape) - leaf.ndim) + leaf.shape)
         if elements is None:
             return aligned
-        position: Any = elements
-        if aligned.shape != shape:
-            position = sum(
-                lax.rem(
-                    lax.div(elements, jnp.int32(math.prod(shape[axis + 1 :]))), jnp.int32(length)
-                )
-                * math.prod(aligned.shape[axis + 1 :])
-                for axis, length in enumerate(aligned.shape)
-                if length != 1
-            )
+
+        def offset(axis: int) -> Array:
+            """What an element's index along this axis adds to its position in the flat leaf."""
+            whole = lax.div(elements, jnp.int32(math.prod(shape[axis + 1 :])))
+            return lax.rem(whole, jnp.int32(shape[axis])) * math.prod(aligned.shape[axis + 1 :])
+
+        axes = [axis for axis, length in enumerate(aligned.shape) if length != 1]
+        position = elements if aligned.shape == shape else sum(map(offset, axes))
         return leaf.ravel().at[position].get(mode="promise_in_bounds")
 
     return jax.tree.map(pick, parameters)
 
 
 class Collected(NamedTuple):
-    """What `collect` found. `tally` is the user's running summary of the proposals."""
+    """What `collect` found.
+
+    Attributes:
+        draws: The accepted points. Only the first `accepted` of them are draws.
+        accepted: How many there are.
+        attempts: How many proposals they took. It is a float, since it can pass 2^31.
+        tally: The caller's running summary of the proposals.
+    """
 
     draws: Array
     accepted: Array
-    attempts: Array  # a float, since the count can pass 2^31
-    tally: Any
+    attempts: Array
+    tally: PyTree
 
     @classmethod
-    def nothing(cls, size: int, point: jax.ShapeDtypeStruct, tally: Any) -> "Collected":
+    def nothing(cls, size: int, point: jax.ShapeDtypeStruct, tally: PyTree) -> "Collected":
         """The state before the first proposal."""
         check_size((size, *point.shape))
         draws = jnp.full((size, *point.shape), failure_value(point.dtype))
@@ -133,19 +139,20 @@ class Collected(NamedTuple):
 
 def collect(
     key: Array,
-    propose: Callable[[Array, Any], tuple[Array, Array, Any]],
+    propose: Callable[[Array, Tree], tuple[Array, Array, Tree]],
     size: int,
     point: jax.ShapeDtypeStruct,
-    tally: Any,
+    tally: Tree,
     *,
     max_attempts: int,
-    abandon: Callable[[Any], Array],
+    abandon: Callable[[Tree], Array],
 ) -> Collected:
     """The first `size` accepted points of a stream of proposals, in order.
 
     `propose(key, tally)` returns `block_size(size)` points, whether each is accepted, and the
     updated tally. The loop stops short, with `accepted < size`, once `abandon(tally)` holds or
-    it has spent more than `max_attempts` proposals a draw. Behind `stop_gradient` only.
+    it has spent more than `max_attempts` proposals a draw. The loop cannot be differentiated, so
+    `propose` must close over `stop_gradient` values only.
     """
     block = block_size(size)
 
@@ -157,24 +164,26 @@ def collect(
     def add_block(count: Array, carry: tuple[Collected, Array]) -> tuple[Collected, Array]:
         state, last = carry
         points, is_accepted, tally = propose(child_key(key, count), state.tally)
+        # Under `vmap`, a lane that has finished runs on with the others, and must not change.
         is_active = unfinished(state)
         wanted = jnp.where(is_active, size - state.accepted, 0)
         ranking = _Ranking.of(is_accepted)
 
         def find_slots() -> Array:
-            # What is not kept lands on the last slot, since dropping it would cost a mispredicted
-            # branch. The last draw therefore travels apart.
+            # Points that are not kept are written to the last slot, since dropping them would cost
+            # a mispredicted branch. The last draw is therefore carried apart, and stored last.
             ranks, is_set = ranking.ranks()
             return jnp.where(is_set & (ranks < wanted), state.accepted + ranks, size - 1)
 
         slots = unfused(find_slots).ravel()[:block]
+        # Proposals after the last draw that is wanted do not count as attempts.
         used = jnp.minimum(ranking.span_of_first(wanted), block)
-        return Collected(
-            state.draws.at[slots].set(points, mode="promise_in_bounds"),
-            state.accepted + jnp.minimum(ranking.ends[-1], wanted),
-            state.attempts + jnp.where(is_active, used, 0),
-            jax.tree.map(lambda new, old: jnp.where(is_active, new, old), tally, state.tally),
-        ), jnp.where(is_active, points[used - 1], last)
+        draws = state.draws.at[slots].set(points, mode="promise_in_bounds")
+        accepted = state.accepted + jnp.minimum(ranking.ends[-1], wanted)
+        attempts = state.attempts + jnp.where(is_active, used, 0)
+        tally = jax.tree.map(lambda new, old: jnp.where(is_active, new, old), tally, state.tally)
+        last = jnp.where(is_active, points[used - 1], last)
+        return Collected(draws, accepted, attempts, tally), last
 
     state = Collected.nothing(size, point, tally)
     if size == 0:
@@ -186,15 +195,18 @@ def collect(
 
 
 def block_size(size: int) -> int:
-    """How many proposals `collect` takes at a time."""
+    """How many proposals `collect` takes at a time: a power of two near `size`, within limits."""
     return min(_MAX_BLOCK, max(8, 2 ** math.ceil(math.log2(max(size, 1)))))
 
 
 class _Ranking(NamedTuple):
-    """Running counts of flags. Bit counts within words spare XLA a long running sum."""
+    """Running counts of flags that are packed 32 to a word.
+
+    Counting the bits within each word leaves XLA a running sum that is 32 times shorter.
+    """
 
     words: Array
-    ends: Array  # how many flags are set up to the end of each word
+    ends: Array  # This many flags are set up to the end of each word.
 
     @classmethod
     def of(cls, flags: Array) -> "_Ranking":
@@ -203,8 +215,7 @@ class _Ranking(NamedTuple):
 
     def ranks(self) -> tuple[Array, Array]:
         """For each word and bit: how many flags are set before it, and whether it is set."""
-        words, bits = self.words[:, None], lax.iota(np.uint32, _GROUP)[None, :]
-        rest = words >> bits
+        rest = self.words[:, None] >> lax.iota(np.uint32, _GROUP)[None, :]
         return self.ends[:, None] - lax.population_count(rest).astype(np.int32), rest & 1 == 1
 
     def span_of_first(self, count: Array) -> Array:

@@ -95,7 +95,7 @@ def _with_fewer_trials(key: Array, n: Array, p: Array) -> tuple[Array, Array, Ar
         )
         return jax.tree.map(functools.partial(jnp.where, n >= _MOST_TRIALS), moved, state)
 
-    # Any finite float falls to 1 within this many halvings.
+    # Every finite float falls to 1 within this many halvings.
     steps = jnp.finfo(n.dtype).maxexp
     start = jnp.zeros_like(n), n, p
     return bounded_while(lambda state: state[1] >= _MOST_TRIALS, settle, start, steps)

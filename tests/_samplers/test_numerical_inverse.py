@@ -50,10 +50,10 @@ def test_bisect_gives_the_quantiles_of_a_count():
 def test_at_tails_gives_the_implicit_derivative_only_where_points_move():
     moves = np.array([True, True, False, True])
 
-    def quantiles(scale, u):
+    def quantiles(scale, u, v):
         x = np.float32(2 * LOGITS)
-        return at_tails(Partial(logistic_tails, scale), x, (u, V + (U - u)), moves, jnp.zeros(()))
+        return at_tails(Partial(logistic_tails, scale), x, (u, v), moves, jnp.zeros(()))
 
-    in_scale, in_u = jax.jit(jax.jacfwd(quantiles, (0, 1)))(2.0, U)
+    in_scale, in_u, in_v = jax.jit(jax.jacfwd(quantiles, (0, 1, 2)))(2.0, U, V)
     close(in_scale, LOGITS * moves, 1e-4)
-    close(np.diag(in_u), 2 / (wide(U) * wide(V)) * moves, 1e-4)
+    close(np.diag(in_u - in_v), 2 / (wide(U) * wide(V)) * moves, 1e-4)

@@ -40,18 +40,18 @@ class Needs(NamedTuple):
 
     Attributes:
         reasons: Why it is to be split, or `NO_REASON`.
-        threats: The share of all mass that it may misplace. The search waits while that is large.
+        errors: The share of all mass that it may misplace. The search waits while that is large.
         pieces: The number of equal pieces that it wants, if it has no break.
         bracket: Two points around its break, along the first axis. Without one they are its edges.
-        interest: Its weight when the slots of the search are shared out.
+        claims: Its claim on the slots of the search, which are shared out in proportion.
         may_join: Whether it could be joined to the cell before it.
     """
 
     reasons: Array
-    threats: Array
+    errors: Array
     pieces: Array
     bracket: Array
-    interest: Array
+    claims: Array
     may_join: Array
 
 
@@ -68,7 +68,7 @@ def share_out(mesh: Mesh, needs: Needs) -> tuple[Mesh, Array, Array]:
     cases = [reasons == NO_REASON, _can_slide(mesh, start, end, cuts), cuts > 0]
     demand = stored(first_case(cases, [0, 0, cuts], needs.pieces - 1))
     slides = (cuts > 0) & (demand == 0) & (reasons != NO_REASON)
-    interest = stored(jnp.where(cuts > 0, 0, needs.interest))
+    claims = stored(jnp.where(cuts > 0, 0, needs.claims))
 
     # Step 2: find the slots that could be won back. An edge of the search has found nothing if
     # neither cell beside it has a reason to be split.
@@ -79,14 +79,14 @@ def share_out(mesh: Mesh, needs: Needs) -> tuple[Mesh, Array, Array]:
 
     # Step 3: from the totals over the mesh, decide what fraction of each demand is met.
     demands = [jnp.where(reasons == reason, demand, 0) for reason in (THREAT, TAIL, SHAPE)]
-    others = [interest, jnp.where(reasons > 0, interest, 0), needs.threats, slides]
+    others = [claims, jnp.where(reasons > 0, claims, 0), needs.errors, slides]
     sums = reduce_together(0, sums=[priority > 0, priority == _NEEDED, *demands, *others])
     *met, for_search, least_priority, changes = stored(_grants(reasons.size, *sums))
 
     # Step 4: give each cell its pieces. Rounding their running sum, and not each cell's own number,
     # leaves hardly a slot unused.
     extra = demand * first_case([reasons == THREAT, reasons == TAIL], met[:2], met[2])
-    extra = jnp.floor(_GRAIN * (extra + interest * for_search)) * (1 / _GRAIN)
+    extra = jnp.floor(_GRAIN * (extra + claims * for_search)) * (1 / _GRAIN)
     totals = jnp.ceil(running_sum(jnp.where(changes > 0, (priority >= least_priority) + extra, 1)))
 
     # Step 5: move each edge with the cell on either side of it that slides, and make the cuts.
@@ -117,10 +117,10 @@ def _grants(size: int, used: Array, needed: Array, *sums: Array) -> Array:
 
     `used` counts the cells, and `needed` those that cannot be joined. The other `sums` over the
     cells are named below. The result holds six numbers: the fraction of its demand that each of the
-    three reasons gets, the search's slots per unit of interest, the least priority at which a cell
+    three reasons gets, the search's slots per unit of claim, the least priority at which a cell
     keeps its slot, and a number that is positive if the mesh changes.
     """
-    *demands, interest, interest_of_split_cells, error, slides = sums
+    *demands, claims, claims_of_split_cells, error, slides = sums
     joins = (demands[0] > size - used) & (needed < used)
     spare = room = size - jnp.where(joins, needed, used)
     granted = []
@@ -133,8 +133,8 @@ def _grants(size: int, used: Array, needed: Array, *sums: Array) -> Array:
     # The search need not wait for the last splits, once it is clear where the mass is. But the
     # edges that it adds to a cell that is split anyway cannot be taken out again, so most of it
     # must go to other cells.
-    searches = (splits == 0) | ((error < 1e-2) & (interest_of_split_cells < 0.4 * interest))
-    searches &= (interest > 0) & (splits < spare) & ~joins
-    for_search = jnp.where(searches, (spare - splits) / interest, 0)
+    searches = (splits == 0) | ((error < 1e-2) & (claims_of_split_cells < 0.4 * claims))
+    searches &= (claims > 0) & (splits < spare) & ~joins
+    for_search = jnp.where(searches, (spare - splits) / claims, 0)
     least_priority = jnp.where(joins, _NEEDED, _JOINABLE).astype(used.dtype)
     return jnp.stack([*met, for_search, least_priority, splits + slides + searches])

@@ -52,8 +52,8 @@ class Round(NamedTuple):
         # The last round may change nothing, since `found` must describe the mesh that is returned.
         may_change = self.number < _MOST_ROUNDS - 1
         reasons = jnp.where(may_change, needs.reasons, NO_REASON)
-        interest = jnp.where(may_change & ~self.has_searched, needs.interest, 0)
-        needs = needs._replace(reasons=reasons, interest=interest)
+        claims = jnp.where(may_change & ~self.has_searched, needs.claims, 0)
+        needs = needs._replace(reasons=reasons, claims=claims)
         mesh, searches, changes = share_out(self.mesh, needs)
         return Round(mesh, found, self.number + 1, self.has_searched | searches, changes)
 

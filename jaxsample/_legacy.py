@@ -94,6 +94,13 @@ _RENAMED = {
     "solve_tails": "Builtin._solve_tails",
     "underflows": "Window.needs_solver",
 }
+# Functions that have another name, in a module that has stayed.
+_ALIASES = {
+    "special.incomplete_beta.moving_proportion": "differentiable_proportion",
+    "special.incomplete_gamma.log_moving_with": "change_of_log_point",
+    "special.incomplete_gamma.moving_log_draw": "differentiable_log_draw",
+    "special.tail.moving_with": "with_quantile_derivative",
+}
 
 
 def _find(path: str, successors: str, name: str) -> object:
@@ -103,7 +110,7 @@ def _find(path: str, successors: str, name: str) -> object:
             return operator.attrgetter(_RENAMED.get(name, name))(
                 importlib.import_module(f"jaxsample.{full_name}")
             )
-    if f"{path}.{name}" in _SUCCESSORS:  # `import jaxsample` used to import every module
+    if f"{path}.{name}" in _SUCCESSORS:  # In version 0.1, `import jaxsample` imported every module.
         return importlib.import_module(f"jaxsample.{path}.{name}")
     raise AttributeError(f"module 'jaxsample.{path}' has no attribute {name!r}")
 
@@ -126,7 +133,7 @@ class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
 def _forward(module: ModuleType, path: str, successors: str) -> None:
     vars(module)["__getattr__"] = partial(_find, path, successors)
-    if successors:  # for `import *`
+    if successors:  # This serves `import *`.
         exported = importlib.import_module("jaxsample").__all__
         vars(module)["__all__"] = [name for name in exported if hasattr(module, name)]
 
@@ -137,6 +144,10 @@ def install() -> None:
     sys.meta_path.insert(0, _OldModules())
     for path, successors in {"distributions": "", "methods": "", **_PACKAGES}.items():
         _forward(importlib.import_module(f"jaxsample.{path}"), path, successors)
+    for old, new in _ALIASES.items():
+        path, _, name = old.rpartition(".")
+        names = vars(importlib.import_module(f"jaxsample.{path}"))
+        names[name] = names[new]
 
 
 def _moments(dist: Distribution) -> tuple[Array, Array]:

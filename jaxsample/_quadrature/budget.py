@@ -20,7 +20,7 @@ from jaxsample._quadrature.mesh import BRACKETED, POWER_LAW, PROVISIONAL, Mesh, 
 
 # These are the reasons to split a cell, with the most urgent first.
 NO_REASON = 0
-THREAT = 1  # Its error exceeds its share of the tolerance, or it may hide a peak whose error would.
+URGENT = 1  # Its error exceeds its share of the tolerance, or it may hide a peak whose error would.
 TAIL = 2  # It spoils the relative accuracy of a tail.
 SHAPE = 3  # It spoils the accuracy of the log density.
 
@@ -78,14 +78,14 @@ def share_out(mesh: Mesh, needs: Needs) -> tuple[Mesh, Array, Array]:
     priority = stored(priority.astype(reasons.dtype))
 
     # Step 3: from the totals over the mesh, decide what fraction of each demand is met.
-    demands = [jnp.where(reasons == reason, demand, 0) for reason in (THREAT, TAIL, SHAPE)]
+    demands = [jnp.where(reasons == reason, demand, 0) for reason in (URGENT, TAIL, SHAPE)]
     others = [claims, jnp.where(reasons > 0, claims, 0), needs.errors, slides]
     sums = reduce_together(0, sums=[priority > 0, priority == _NEEDED, *demands, *others])
     *met, for_search, least_priority, changes = stored(_grants(reasons.size, *sums))
 
     # Step 4: give each cell its pieces. Rounding their running sum, and not each cell's own number,
     # leaves hardly a slot unused.
-    extra = demand * first_case([reasons == THREAT, reasons == TAIL], met[:2], met[2])
+    extra = demand * first_case([reasons == URGENT, reasons == TAIL], met[:2], met[2])
     extra = jnp.floor(_GRAIN * (extra + claims * for_search)) * (1 / _GRAIN)
     totals = jnp.ceil(running_sum(jnp.where(changes > 0, (priority >= least_priority) + extra, 1)))
 
@@ -124,10 +124,10 @@ def _grants(size: int, used: Array, needed: Array, *sums: Array) -> Array:
     joins = (demands[0] > size - used) & (needed < used)
     spare = room = size - jnp.where(joins, needed, used)
     granted = []
-    for reason, demand in enumerate(demands, start=THREAT):
+    for reason, demand in enumerate(demands, start=URGENT):
         # A fraction below 1 / _GRAIN could round to no split at all, so it is not granted.
         granted.append(jnp.where(_GRAIN * room >= demand, jnp.minimum(room, demand), 0))
-        room -= _DEMAND_GROWTH * demand + (int(_RESERVE * size) if reason == THREAT else 0)
+        room -= _DEMAND_GROWTH * demand + (int(_RESERVE * size) if reason == URGENT else 0)
     met = [part / jnp.maximum(demand, 1) for part, demand in zip(granted, demands, strict=True)]
     splits = granted[0] + granted[1] + granted[2]
     # The search need not wait for the last splits, once it is clear where the mass is. But the

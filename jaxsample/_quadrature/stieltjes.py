@@ -25,7 +25,7 @@ from jaxsample._jax.arguments import default_tolerance
 from jaxsample._numerics.gauss import gauss_legendre
 from jaxsample._numerics.reductions import reduce_together
 from jaxsample._quadrature.assessment import series_and_misses, smooth_change
-from jaxsample._quadrature.budget import NO_REASON, THREAT, Needs
+from jaxsample._quadrature.budget import NO_REASON, URGENT, Needs
 from jaxsample._quadrature.cells import order_of
 from jaxsample._quadrature.integral import Integral
 from jaxsample._quadrature.mesh import NODES, Mesh, probe_coordinates
@@ -183,7 +183,7 @@ def _needs(mesh: Mesh, tails: Array, values: Array, errors: _Errors, finest: flo
     overshoot = errors.relative / (_CELL_SHARE * default_tolerance(tails.dtype))
     coarseness = errors.between_probes / finest
     is_wanted = _can_split(mesh) & ((overshoot > 1) | (coarseness > 1))
-    reasons = jnp.where(is_wanted, THREAT, NO_REASON).astype(tails.dtype)
+    reasons = jnp.where(is_wanted, URGENT, NO_REASON).astype(tails.dtype)
     # Cutting a smooth cell into n pieces is taken to divide its error by n^order.
     pieces = jnp.maximum(1.2 * overshoot ** (1 / order_of(tails.dtype)), coarseness)
     floats = (mesh.right - mesh.left) / mesh.float_gap()

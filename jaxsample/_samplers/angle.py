@@ -23,7 +23,7 @@ from jaxsample._numerics.gauss import decay_depth, gauss_legendre, weighted_sum
 from jaxsample._samplers.gamma import marsaglia_tsang
 from jaxsample._samplers.retry import redraw
 from jaxsample._samplers.uniforms import Uniforms, fraction, tails_from_words
-from jaxsample.special.tail import Tail, moving_with
+from jaxsample.special.tail import Tail, with_quantile_derivative
 
 
 def _fall(angle: Array, step: Array, concentration: Array, dim: int) -> Array:
@@ -142,10 +142,12 @@ def draw_half_tangents(key: Array, concentration: Array, dim: int, shape: Shape)
     return redraw(key, attempt, valid, shape)
 
 
-def moving_angle(angle: Array, concentration: Array, dim: int) -> Array:
+def differentiable_angle(angle: Array, concentration: Array, dim: int) -> Array:
     """Draws of the angle, unchanged, with their implicit derivative in the concentration."""
     # The ends do not move. A typical angle stands in for them, so that no NaN reaches the gradient.
     is_inside = (angle > 0) & (angle < math.pi - 1e-6)
     inside = jnp.where(is_inside, angle, lax.stop_gradient(lax.rsqrt(1 + concentration)))
-    differentiable = moving_with(partial(angle_tail, dim=dim), inside, (concentration,))
+    differentiable = with_quantile_derivative(
+        partial(angle_tail, dim=dim), inside, (concentration,)
+    )
     return jnp.where(is_inside, differentiable, lax.stop_gradient(angle))

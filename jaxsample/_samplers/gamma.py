@@ -20,7 +20,7 @@ from jaxsample._jax.types import Shape
 from jaxsample._numerics.elementary import fast_log, log_from_tails, log_ratio, polynomial
 from jaxsample._samplers.retry import SPARE_ATTEMPT, redraw
 from jaxsample._samplers.uniforms import Uniforms, fraction, key_words, tails_from_words
-from jaxsample.special.incomplete_gamma import gamma_unit, moving_log_draw
+from jaxsample.special.incomplete_gamma import differentiable_log_draw, gamma_unit
 from jaxsample.special.normal import normal_inverse
 
 _FEW_DRAWS = 32  # Up to this many, drawing the depths costs less than a branch.
@@ -63,7 +63,7 @@ class GammaDraws(NamedTuple):
 
     def log_over_mean(self, a: Array) -> Array:
         """log(X / a), with its implicit derivative in `a`."""
-        return moving_log_draw(self.standard_log(a), a) - log_ratio(a, gamma_unit(a))
+        return differentiable_log_draw(self.standard_log(a), a) - log_ratio(a, gamma_unit(a))
 
 
 def marsaglia_tsang(uniforms: Uniforms, a: Array) -> Array:

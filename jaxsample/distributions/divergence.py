@@ -96,7 +96,7 @@ def _under_one_map(p: Transformed, q: Transformed, batch: Shape) -> Array:
     constants = p._forward.closure, q._forward.closure
     if not constants[0]:
         return of_bases
-    is_shared = all_of((a == b).all() for a, b in zip(*constants, strict=True))
+    is_shared = jnp.asarray(all_of((a == b).all() for a, b in zip(*constants, strict=True)))
     message = "kl_divergence has no derivative in the constants of a map that p and q share."
     of_bases = with_guards(of_bases, [guard(lambda p, _: ~p[1], (constants, is_shared), message)])
     if p.event_shape:

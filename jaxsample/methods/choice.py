@@ -78,7 +78,9 @@ def choice(
     return refuse_weights(draws, weights, "choice")
 
 
-def _checked_weights(p: Numeric, size: int, count: int, replace: bool) -> tuple[Array, Flags]:
+def _checked_weights(
+    p: Numeric, size: int, count: int, replace: bool
+) -> tuple[HostOrDevice, Flags]:
     """The weights of `size` items, and whether `count` draws can be made with them."""
     weights, ok = checked_table("choice", "the weights p", p, is_log=False)
     if weights.shape != (size,):

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxsample._jax.arguments import as_count, as_key, check_size, default_int
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import mark_failed
-from jaxsample._jax.types import Flags, Numeric
+from jaxsample._jax.types import Flags, HostOrDevice, Numeric
 from jaxsample._samplers.alias import Uint64
 from jaxsample._samplers.masses import Masses, checked_table
 from jaxsample._samplers.uniforms import Uniforms
@@ -62,7 +62,7 @@ def resample(
 
 
 @compiled("count", "method")
-def _resample(key: Array, log_weights: Array, ok: Flags, count: int, method: str) -> Array:
+def _resample(key: Array, log_weights: HostOrDevice, ok: Flags, count: int, method: str) -> Array:
     masses = Masses.of(jnp.where(ok, lax.stop_gradient(log_weights), 0), is_log=True)
     expected = masses.linear * (count / masses.linear.sum())
     if method == "multinomial" or count == 0:

@@ -25,7 +25,7 @@ from jaxsample._numerics.gauss import decay_depth, integrate_decay
 from jaxsample.special.incomplete_gamma import SERIES_END, quadratic_reach
 from jaxsample.special.log_gamma import deviance, log_gamma_1p, log_rising, stirling_error
 from jaxsample.special.normal import LOG_SQRT_2PI, normal_inverse
-from jaxsample.special.tail import Tail, invert, moving_with, usable
+from jaxsample.special.tail import Tail, invert, usable, with_quantile_derivative
 
 
 class Proportion(NamedTuple):
@@ -188,7 +188,7 @@ def beta_tail_of(a: Array, b: Array, x: Array) -> Tail:
     return beta_tail(a, b, Proportion.of(x, jnp.where(x < 1, 1 - x, 0)))
 
 
-def moving_proportion(s: Array, a: Array, b: Array, tails: Tails | None = None) -> Array:
+def differentiable_proportion(s: Array, a: Array, b: Array, tails: Tails | None = None) -> Array:
     """x = sigmoid(s), with its derivative as the quantile at `tails`, or as a draw if None.
 
     Where x or 1 - x underflows, the derivative is zero: ds could overflow there, and give NaN.
@@ -200,10 +200,12 @@ def moving_proportion(s: Array, a: Array, b: Array, tails: Tails | None = None) 
         a, b = jax.tree.map(lambda p: jnp.where(p < 1e-18, 1e-18, p), (a, b))
     else:
         a, b, tails = jax.tree.map(lambda p: jnp.where(is_needed, p, 0.5), (a, b, tails))
-    differentiable = moving_with(beta_tail_at, jnp.where(is_needed, s, 0), (a, b), tails)
+    differentiable = with_quantile_derivative(
+        beta_tail_at, jnp.where(is_needed, s, 0), (a, b), tails
+    )
     return Proportion.at_logit(jnp.where(is_needed, differentiable, s)).x
 
 
 def beta_quantile(a: Array, b: Array, u: Array, v: Array) -> Array:
     """The point of Beta(a, b) with the positive tails (u, v), and its derivatives."""
-    return moving_proportion(beta_inverse(usable(a), usable(b), u, v), a, b, (u, v))
+    return differentiable_proportion(beta_inverse(usable(a), usable(b), u, v), a, b, (u, v))

@@ -16,8 +16,8 @@ There are three derivatives here:
    tails at the draw and at its bounds.
 2. That of a quantile, in `gamma_quantile`. The search for x is not differentiated. P(a, x) = u
    gives d log x = (du - dP/da da) / f, with dP/da by autodiff as in 1.
-3. That of a plain gamma draw, in `moving_log_draw`. It is the same with du = 0, but for speed
-   `_draw_slope` has -(dP/da) / f written out.
+3. That of a plain gamma draw, in `differentiable_log_draw`. It is the same with du = 0, but for
+   speed `_draw_slope` has -(dP/da) / f written out.
 """
 
 import math
@@ -34,7 +34,7 @@ from jaxsample._numerics.elementary import exp_excess, log_from_tails, scaled_ex
 from jaxsample._numerics.gauss import decay_depth, decay_rule, integrate_decay, weighted_sum
 from jaxsample.special.log_gamma import deviance, log_gamma_1p, log_gamma_peak, stirling_error
 from jaxsample.special.normal import normal_inverse
-from jaxsample.special.tail import Tail, invert, moving_with, usable
+from jaxsample.special.tail import Tail, invert, usable, with_quantile_derivative
 
 # The series alternates, so a larger x would need more terms and lose digits to cancellation.
 SERIES_END = 2.0
@@ -154,7 +154,7 @@ def gamma_quantile(a: Array, u: Array, v: Array, rate: Array) -> Array:
     s = gamma_inverse(usable(a), u, v)
     x = scaled_exp(gamma_unit(a) / rate, s)
     # x has its derivative in the rate already. This factor is 1, and adds dx = x ds.
-    return x * jnp.exp(log_moving_with(s, a, x > 0, (u, v)))
+    return x * jnp.exp(change_of_log_point(s, a, x > 0, (u, v)))
 
 
 def gamma_inverse(a: Array, u: Array, v: Array) -> Array:
@@ -186,7 +186,7 @@ def gamma_inverse(a: Array, u: Array, v: Array) -> Array:
     return invert(gamma_tail_at, (a,), u, v, guess, spread=jnp.minimum(lax.rsqrt(unit), 1))
 
 
-def log_moving_with(s: Array, a: Array, is_needed: Array, tails: Tails | None = None) -> Array:
+def change_of_log_point(s: Array, a: Array, is_needed: Array, tails: Tails | None = None) -> Array:
     """Zero, with the derivative of s as the quantile at `tails`, or as a draw if they are None.
 
     Multiplying x by the exponential of this gives x its derivative. `is_needed` must be false where
@@ -196,14 +196,16 @@ def log_moving_with(s: Array, a: Array, is_needed: Array, tails: Tails | None = 
     if tails is None:
         # Below this concentration every draw underflows. A lower bound, unlike a select on
         # `is_needed`, keeps the shape of `a`, so what depends on it alone is computed once.
-        differentiable = moving_log_draw(s, jnp.where(a < 1e-18, 1e-18, a))
+        differentiable = differentiable_log_draw(s, jnp.where(a < 1e-18, 1e-18, a))
     else:
         tails = jnp.where(is_needed, tails[0], 0.5), jnp.where(is_needed, tails[1], 0.5)
-        differentiable = moving_with(gamma_tail_at, s, (jnp.where(is_needed, a, 1),), tails)
+        differentiable = with_quantile_derivative(
+            gamma_tail_at, s, (jnp.where(is_needed, a, 1),), tails
+        )
     return jnp.where(is_needed, differentiable - s, 0)
 
 
-def moving_log_draw(s: Array, a: Array) -> Array:
+def differentiable_log_draw(s: Array, a: Array) -> Array:
     """The draw `s` unchanged, with the derivative in `a` that keeps its tails constant."""
     return with_velocity(_draw_slope, s, a)
 

@@ -2,7 +2,8 @@
 
 The gamma and beta distributions are handled in a variable s that ranges over the whole line, the
 logarithm or the logit of x. There their densities are log-concave. Each supplies a function from s
-to a `Tail`. `invert` finds a quantile from that function, and `moving_with` differentiates it.
+to a `Tail`. `invert` finds a quantile from that function, and `with_quantile_derivative`
+differentiates it.
 """
 
 from collections.abc import Callable
@@ -58,7 +59,7 @@ def usable(a: Array) -> Array:
     return jnp.where(POSITIVE.contains(a), lax.stop_gradient(a), 1)
 
 
-def moving_with(
+def with_quantile_derivative(
     tail_at: TailFunction, s: Array, parameters: Parameters, tails: Tails | None = None
 ) -> Array:
     """`s` unchanged, with the derivative that it has as a quantile of the distribution.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import close, wide
 
-from jaxsample._quadrature.budget import NO_REASON, SHAPE, THREAT, Needs, share_out
+from jaxsample._quadrature.budget import NO_REASON, SHAPE, URGENT, Needs, share_out
 from jaxsample._quadrature.mesh import BRACKETED, PLAIN, PROVISIONAL, Mesh, probes, split
 from jaxsample._quadrature.rounds import bracket_break, run_rounds
 
@@ -53,19 +53,19 @@ def test_a_mesh_without_needs_stays_as_it_is():
 
 
 def test_the_most_urgent_reason_gets_the_slots():
-    mesh, _, changes = shared_out(mesh_of([1, 2, 4]), [SHAPE, THREAT], [12, 12])
+    mesh, _, changes = shared_out(mesh_of([1, 2, 4]), [SHAPE, URGENT], [12, 12])
     close(edges_of(mesh), [1, *np.geomspace(2, 4, 13)])
     assert changes
 
 
 def test_demands_beyond_the_slots_are_cut_down_alike():
-    mesh, *_ = shared_out(mesh_of([1, 2, 4]), [THREAT, THREAT], [12, 12])
+    mesh, *_ = shared_out(mesh_of([1, 2, 4]), [URGENT, URGENT], [12, 12])
     close(edges_of(mesh), np.geomspace(1, 4, SLOTS + 1))
 
 
 def test_cells_are_joined_to_make_room():
     full = mesh_of(np.arange(1, SLOTS + 2))
-    mesh, *_ = shared_out(full, [THREAT], [2], may_join=[0, 0, 0, 1])
+    mesh, *_ = shared_out(full, [URGENT], [2], may_join=[0, 0, 0, 1])
     close(edges_of(mesh), [1, np.sqrt(2), 2, 3, *range(5, SLOTS + 2)])
 
 
@@ -73,7 +73,7 @@ def test_the_search_takes_the_spare_slots_and_gives_them_back():
     mesh, searches, _ = shared_out(mesh_of([1, 2, 4]), claims=[0, 1])
     close(edges_of(mesh), [1, *np.geomspace(2, 4, SLOTS)])
     assert searches and (wide(mesh.kinds[2:]) == PROVISIONAL).all()
-    mesh, *_ = shared_out(mesh, [THREAT], [2])
+    mesh, *_ = shared_out(mesh, [URGENT], [2])
     close(edges_of(mesh), [1, np.sqrt(2), 2, 4])
 
 
@@ -84,7 +84,7 @@ def refined(place):
         mesh = last.mesh
         values = jnp.where(probes(mesh) > place, 1.0, 0.0)
         has_step = values[0] != values[-1]
-        reasons = jnp.where(has_step, THREAT, NO_REASON).astype(np.float32)
+        reasons = jnp.where(has_step, URGENT, NO_REASON).astype(np.float32)
         bracket = bracket_break(mesh, values, has_step)
         zeros = jnp.zeros(SLOTS)
         return last.following(

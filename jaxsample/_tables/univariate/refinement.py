@@ -23,7 +23,7 @@ from jaxsample._jax.stepwise import step
 from jaxsample._numerics.elementary import first_case
 from jaxsample._numerics.reductions import reduce_together, sums_around
 from jaxsample._quadrature.assessment import Assessment, assess
-from jaxsample._quadrature.budget import NO_REASON, SHAPE, TAIL, THREAT, Needs
+from jaxsample._quadrature.budget import NO_REASON, SHAPE, TAIL, URGENT, Needs
 from jaxsample._quadrature.cells import MAX_DEPTH, order_of
 from jaxsample._quadrature.mesh import POWER_LAW, Mesh, beside, probe_coordinates, probes
 from jaxsample._quadrature.rounds import MOST_PIECES, Round, bracket_break, run_rounds
@@ -112,11 +112,11 @@ def _judge(last: Round, values: Array, goal: Goal) -> Round:
     spoils_tail = (weights.masses * share > allowed * tails) & (weights.depths < goal.depth)
     spoils_shape = (cells.misfit > allowed) & (weights.depths < goal.depth)
     cases = [~can_split, errors > limit, spoils_tail, spoils_shape]
-    reasons = stored(first_case(cases, [NO_REASON, THREAT, TAIL, SHAPE], jnp.zeros_like(errors)))
+    reasons = stored(first_case(cases, [NO_REASON, URGENT, TAIL, SHAPE], jnp.zeros_like(errors)))
 
     # The overshoot is the factor by which a cell's error is too large. One that is split for the
     # u-error gets no more pieces than that calls for, since there may be many such cells.
-    is_minimal = (reasons == THREAT) & ~may_hide_peak
+    is_minimal = (reasons == URGENT) & ~may_hide_peak
     for_u_error = cells.excess * weights.masses * (1 / limit)
     overshoot = jnp.where(is_minimal, for_u_error, cells.misfit / allowed)
     pieces = _pieces(mesh, overshoot, jnp.where(reasons == SHAPE, 0, cells.steepness), is_minimal)

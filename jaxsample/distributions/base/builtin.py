@@ -263,7 +263,7 @@ class Builtin(Distribution):
         """Which elements of the batch are valid. An optimiser may have changed the leaves."""
         event_axes = tuple(range(-len(self.event_shape), 0))
         flags = [condition.holds for condition in self._conditions()]
-        own = [f.all(event_axes) if np.ndim(f) > len(self.batch_shape) else f for f in flags]
+        own = [jnp.all(f, event_axes) if np.ndim(f) > len(self.batch_shape) else f for f in flags]
         return all_of([*own, *(part._call_valid() for part in self._parts())])
 
     def _prepared(self) -> Self:

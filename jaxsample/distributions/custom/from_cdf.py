@@ -29,7 +29,7 @@ from jaxsample._numerics.peak_search import geometric_grid, knots_of
 from jaxsample._numerics.roots import find_root
 from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample.distributions.base import Traits
-from jaxsample.distributions.custom.measured import Measured
+from jaxsample.distributions.custom.from_function import FromFunction
 
 _GRID = 256  # The grid of quantiles has this many brackets.
 _SLACK = 4  # A value may be off by this many times the tolerance before a check fails.
@@ -95,7 +95,7 @@ def from_cdf(
     return dist._warn_if_coarse("from_cdf")
 
 
-class Inverted(Measured):
+class Inverted(FromFunction):
     """What `from_cdf` returns."""
 
     _cdf: Staged

@@ -30,8 +30,8 @@ from jaxsample._tables.univariate.on_interval import OnInterval
 from jaxsample._tables.univariate.table import DensityTable
 from jaxsample.distributions.base import TableGuards
 from jaxsample.distributions.base.support import clip_to_support, log_prob_anywhere
+from jaxsample.distributions.custom.from_function import FromFunction
 from jaxsample.distributions.custom.from_vector_density import Sliced, from_vector_density
-from jaxsample.distributions.custom.measured import Measured
 
 _LEAST_CELLS = 102  # This is the least `table_size` that the interface accepts.
 
@@ -140,7 +140,7 @@ def from_density(
     return dist._warn_if_coarse("from_density")
 
 
-class Tabulated(Measured):
+class Tabulated(FromFunction):
     """What `from_density` returns in one dimension. It keeps the table, and not the function."""
 
     _tolerance: Array

@@ -26,7 +26,7 @@ from jaxsample._tables.counts.bins import Beyond, Bins
 from jaxsample._tables.counts.build import Bounds, Evaluation, assemble, evaluate
 from jaxsample.distributions.base import Traits
 from jaxsample.distributions.base.support import log_prob_anywhere
-from jaxsample.distributions.custom.measured import Measured
+from jaxsample.distributions.custom.from_function import FromFunction
 
 _FAILURES = {
     "finite": (
@@ -122,7 +122,7 @@ def from_pmf(
     return dist._replace(_log_pmf=staged)._warn_if_coarse("from_pmf")
 
 
-class TabulatedMass(Measured):
+class TabulatedMass(FromFunction):
     """What `from_pmf` returns. It keeps the function, so `log_prob` holds for every count.
 
     `_shares` has the probability of each bin, which its counts share evenly.

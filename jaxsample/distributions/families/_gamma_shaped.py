@@ -13,10 +13,10 @@ from jaxsample._numerics.elementary import exp_excess, log_ratio, scaled_exp, ti
 from jaxsample._samplers.gamma import GammaDraws
 from jaxsample.distributions.base import Builtin, PointMass
 from jaxsample.special.incomplete_gamma import (
+    change_of_log_point,
     gamma_quantile,
     gamma_tail_of,
     log_gamma_kernel,
-    log_moving_with,
 )
 from jaxsample.special.log_gamma import (
     digamma_excess,
@@ -123,5 +123,5 @@ def _relative_change(parameters: tuple[GammaDraws, Array, Array, Array]) -> Arra
     """One, with the derivatives of x / stop_gradient(x) for the draws x that did not underflow."""
     draws, a, rate, is_positive = parameters
     log_rate = jnp.log(rate)
-    change = log_moving_with(draws.standard_log(a), a, is_positive)
+    change = change_of_log_point(draws.standard_log(a), a, is_positive)
     return jnp.exp(change - (log_rate - lax.stop_gradient(log_rate)))

@@ -19,11 +19,11 @@ from jaxsample.special.incomplete_beta import (
     beta_quantile,
     beta_tail_at,
     beta_tail_of,
+    differentiable_proportion,
     log_beta_kernel,
-    moving_proportion,
 )
 from jaxsample.special.simplex import simplex_divergence, simplex_entropy, simplex_log_prob
-from jaxsample.special.tail import moving_with
+from jaxsample.special.tail import with_quantile_derivative
 
 
 def _log_boost_ratio(first: GammaDraws, a: Array, second: GammaDraws, b: Array) -> Array:
@@ -55,7 +55,7 @@ def _share(left: Array, right: Array) -> Array:
 def _differentiable_share(parameters: tuple[GammaDraws, Array, GammaDraws, Array]) -> Array:
     """The beta draw, with its implicit derivative in a and b."""
     _, a, _, b = parameters
-    return moving_proportion(_logit(*lax.stop_gradient(parameters)), a, b)
+    return differentiable_proportion(_logit(*lax.stop_gradient(parameters)), a, b)
 
 
 class Beta(Builtin):
@@ -134,7 +134,7 @@ class Beta(Builtin):
         first, second = self._gammas(key, shape)
         regular = away_from_limit(self)
         logit = _logit(*lax.stop_gradient((first, regular.a, second, regular.b)))
-        logs = _log_parts(moving_with(beta_tail_at, logit, (regular.a, regular.b)))
+        logs = _log_parts(with_quantile_derivative(beta_tail_at, logit, (regular.a, regular.b)))
         parts = regular._concentrations()
         log_prob = simplex_log_prob(parts, logs, logs - _log_parts(log_ratio(regular.a, regular.b)))
         log_prob = jnp.where(self._point_mass().is_reached, jnp.inf, log_prob)

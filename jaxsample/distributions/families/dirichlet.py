@@ -16,14 +16,14 @@ from jaxsample._samplers.gamma import GammaDraws
 from jaxsample.distributions.base import Builtin
 from jaxsample.distributions.base.distribution import as_point
 from jaxsample.special.incomplete_gamma import (
+    change_of_log_point,
     gamma_inverse,
     gamma_tail_at,
     gamma_unit,
     log_gamma_kernel,
-    log_moving_with,
 )
 from jaxsample.special.simplex import simplex_divergence, simplex_entropy, simplex_log_prob
-from jaxsample.special.tail import moving_with, usable
+from jaxsample.special.tail import usable, with_quantile_derivative
 
 
 class Dirichlet(Builtin):
@@ -140,7 +140,7 @@ class Dirichlet(Builtin):
         u = mark_failed(open_cube(u), (u >= 0) & (u <= 1))
         present = jnp.broadcast_to(jnp.where(is_zero(a), 1, a), u.shape)
         s = gamma_inverse(usable(present), u, 1 - u)
-        s = moving_with(gamma_tail_at, s, (present,), (u, 1 - u))
+        s = with_quantile_derivative(gamma_tail_at, s, (present,), (u, 1 - u))
         logs = mark_failed(s + jnp.log(gamma_unit(present)), ~jnp.isnan(u))
         return jax.nn.softmax(jnp.where(is_zero(a), -jnp.inf, logs))
 
@@ -173,7 +173,7 @@ def _differentiable_draws(parameters: tuple[Array, GammaDraws, Array]) -> Array:
     x, draws, a = parameters
     # A proportion of zero stays put, and so does a draw that is on a corner of the simplex.
     moves = (x > 0) & ((x > 0).sum(0, keepdims=True) > 1)
-    change = log_moving_with(draws.standard_log(a), a, moves)
+    change = change_of_log_point(draws.standard_log(a), a, moves)
     # Changes are measured from that of the largest proportion, whose derivative would else cancel.
     change -= jnp.take_along_axis(change, jnp.argmax(x, 0, keepdims=True), 0)
     weights = x * jnp.exp(change)

@@ -11,7 +11,7 @@ from jaxsample._jax.types import Numeric, Shape, ShapeLike
 from jaxsample._samplers.gamma import GammaDraws
 from jaxsample.distributions.base import draw_with
 from jaxsample.distributions.families._gamma_shaped import GammaShaped
-from jaxsample.special.incomplete_gamma import gamma_unit, moving_log_draw
+from jaxsample.special.incomplete_gamma import differentiable_log_draw, gamma_unit
 
 
 class Gamma(GammaShaped):
@@ -50,5 +50,5 @@ class Gamma(GammaShaped):
     def _sample_log(self, key: Array, shape: Shape) -> Array:
         a = self.concentration
         # This is log(rate x / gamma_unit(a)), with its implicit derivative in a.
-        s = moving_log_draw(GammaDraws.of(key, a, shape).standard_log(a), a)
+        s = differentiable_log_draw(GammaDraws.of(key, a, shape).standard_log(a), a)
         return s + (jnp.log(gamma_unit(a)) - jnp.log(self.rate))

@@ -14,11 +14,11 @@ from jaxsample._samplers.gamma import GammaDraws
 from jaxsample.distributions.base import Builtin, PointMass
 from jaxsample.distributions.families.gamma import Gamma
 from jaxsample.special.incomplete_gamma import (
+    change_of_log_point,
     gamma_inverse,
     gamma_tail,
     gamma_unit,
     log_gamma_kernel,
-    log_moving_with,
 )
 from jaxsample.special.log_gamma import digamma_excess, log_gamma_entropy, log_gamma_peak
 from jaxsample.special.tail import Tail, usable
@@ -91,7 +91,7 @@ class InverseGamma(Builtin):
         a = self.concentration
         s = gamma_inverse(usable(a), v, u)  # This is log(z / gamma_unit(a)).
         # Beyond this |s| the point underflows or overflows at any scale, and gets no derivative.
-        s += log_moving_with(s, a, abs(s) < 2 * math.log(jnp.finfo(s.dtype).max), (v, u))
+        s += change_of_log_point(s, a, abs(s) < 2 * math.log(jnp.finfo(s.dtype).max), (v, u))
         return scaled_exp(self.scale / gamma_unit(a), -s)
 
     def _sample(self, key: Array, shape: Shape) -> Array:

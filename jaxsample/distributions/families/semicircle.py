@@ -12,7 +12,7 @@ from jaxsample._numerics.elementary import quotient, sin_pi
 from jaxsample._samplers.uniforms import Uniforms
 from jaxsample.distributions.base import Builtin, PointMass
 from jaxsample.special.incomplete_beta import Proportion, beta_inverse, beta_tail, beta_tail_at
-from jaxsample.special.tail import moving_with
+from jaxsample.special.tail import with_quantile_derivative
 
 
 class Semicircle(Builtin):
@@ -59,7 +59,9 @@ class Semicircle(Builtin):
     def _inverse(self, u: Array, v: Array) -> Array:
         # With s the logit of the beta quantile p, 2 p - 1 is tanh(s / 2).
         shape = jnp.asarray(1.5, u.dtype)
-        s = moving_with(beta_tail_at, beta_inverse(shape, shape, u, v), (shape, shape), (u, v))
+        s = with_quantile_derivative(
+            beta_tail_at, beta_inverse(shape, shape, u, v), (shape, shape), (u, v)
+        )
         return self.radius * jnp.tanh(0.5 * s)
 
     def _sample(self, key: Array, shape: Shape) -> Array:

@@ -32,7 +32,7 @@ from jaxsample.distributions.families._location_scale import LocationScale
 from jaxsample.special.incomplete_beta import beta_inverse, beta_tail_at
 from jaxsample.special.log_gamma import digamma_excess, stirling_error
 from jaxsample.special.normal import LOG_SQRT_2PI, half_normal_inverse
-from jaxsample.special.tail import Tail, moving_with, usable
+from jaxsample.special.tail import Tail, usable, with_quantile_derivative
 
 
 class StudentT(LocationScale):
@@ -168,7 +168,7 @@ def _differentiable_log_size(log_size: Array, df: Array, tails: Tails | None = N
     1 / df. A large df therefore holds the normal score of the expansion constant instead.
     """
     is_large = df > (1e5 if df.dtype == np.float64 else 40)
-    exact = moving_with(_tail_of_size, log_size, (df,), tails)
+    exact = with_quantile_derivative(_tail_of_size, log_size, (df,), tails)
 
     def level(log_size: Array, parameters: tuple[Array, Tails | None]) -> Array:
         df, tails = parameters

@@ -12,10 +12,10 @@ from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import arctan_of_root, clip, sided
 from jaxsample._samplers.angle import (
     angle_tail,
+    differentiable_angle,
     draw_half_tangents,
     log_angle_normalizer,
     mean_versine,
-    moving_angle,
 )
 from jaxsample._samplers.retry import SPARE_ATTEMPT
 from jaxsample._samplers.uniforms import Uniforms, element_numbers
@@ -93,7 +93,7 @@ class VonMises(Builtin):
     def _sample(self, key: Array, shape: Shape) -> Array:
         fixed = 2 * arctan_of_root(draw_half_tangents(key, self.concentration, 2, shape))
         parameters = fixed, self.concentration
-        angle = with_derivative_of(lambda p: moving_angle(p[0], p[1], 2), fixed, parameters)
+        angle = with_derivative_of(lambda p: differentiable_angle(p[0], p[1], 2), fixed, parameters)
         # The sign comes from random bits that no attempt of the rejection loop uses.
         is_below = Uniforms(key, element_numbers(shape), SPARE_ATTEMPT).words()[0] & 1 == 0
         return self.loc + jnp.where(is_below, -angle, angle)

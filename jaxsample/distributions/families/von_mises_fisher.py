@@ -16,10 +16,10 @@ from jaxsample._jax.loops import unfused
 from jaxsample._jax.types import Numeric, Real, Shape
 from jaxsample._numerics.elementary import arctan_of_root
 from jaxsample._samplers.angle import (
+    differentiable_angle,
     draw_half_tangents,
     log_angle_normalizer,
     mean_versine,
-    moving_angle,
 )
 from jaxsample._samplers.uniforms import Uniforms, child_key
 from jaxsample.distributions.base import Builtin
@@ -148,5 +148,5 @@ def _dot(a: Array, b: Array) -> Real:
 def _differentiable_versine_and_sine(parameters: tuple[Array, Array], dim: int) -> Array:
     """1 - cos t and sin t, with the implicit derivative of t in the concentration."""
     ratio, concentration = parameters
-    angle = moving_angle(2 * arctan_of_root(ratio), concentration, dim)
+    angle = differentiable_angle(2 * arctan_of_root(ratio), concentration, dim)
     return jnp.stack([2 * jnp.sin(0.5 * angle) ** 2, jnp.sin(angle)])

@@ -20,7 +20,7 @@ _MOST_MOMENT_ERROR = 1e-4
 _NOTICEABLE = 1e-3  # A few million draws would show an error of this size in the CDF.
 
 
-class Measured(Builtin):
+class FromFunction(Builtin):
     """A univariate distribution that was built numerically from a user's function.
 
     `ok` tells whether the set-up passed its checks, and `error` estimates the error of the CDF. The

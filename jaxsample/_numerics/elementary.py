@@ -5,10 +5,9 @@ chosen, since reverse mode turns an infinite slope in the unused branch of a `wh
 series is cut off by dtype, after the terms that still show above rounding.
 """
 
-import functools
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +42,7 @@ def fast_log(x: Array) -> Array:
     return _log_by_series(x) if x.dtype == np.float64 else jnp.log(x)
 
 
-@functools.cache
+@cache
 def _deficit_coefficients() -> list[float]:
     """A polynomial for (r - log(1 + r)) / r^2, where sqrt(1/2) <= 1 + r <= sqrt(2).
 

@@ -21,14 +21,16 @@ def gauss_legendre(order: int) -> Rule:
     return (nodes + 1) / 2, weights / 2
 
 
-def weighted_sum(f: Callable[[Array], Array], rule: Rule, like: Array, unroll: int = 1) -> Array:
-    """The sum of weight * f(node) over the rule, in the shape and dtype of `like`.
+def weighted_sum(
+    function: Callable[[Array], Array], rule: Rule, like: Array, unroll: int = 1
+) -> Array:
+    """The sum of weight * function(node) over the rule, in the shape and dtype of `like`.
 
     A loop takes one node at a time, so the memory does not grow with the order of the rule.
     """
     pairs = [np.asarray(part, like.dtype) for part in rule]
     zero = jnp.zeros_like(like)
-    return fold(lambda total, pair: total + pair[1] * f(pair[0]), zero, pairs, unroll)
+    return fold(lambda total, pair: total + pair[1] * function(pair[0]), zero, pairs, unroll)
 
 
 def decay_depth(dtype: DTypeLike) -> float:

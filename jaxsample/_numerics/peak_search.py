@@ -1,9 +1,13 @@
 """Search the real line for the peaks of a function, to neighbouring floats.
 
-The range is cut at its *knots*: the bounds, the breakpoints and zero. A first pass of probes, the
-*ladder*, spreads geometrically from each knot. Two more spread evenly over the *bulk*, the stretch
-where the pass before found mass. The best local maxima of every pass are then narrowed down to
-neighbouring floats. Nothing is guaranteed: a peak that shows at no probe is missed.
+The range is cut at its *knots*: the bounds, the breakpoints and zero. The function is then called
+at *probes*, in three passes. The first is a geometric grid that spreads from each knot, and so sees
+every scale. The other two are even grids over the *bulk*, the stretch where the pass before found
+mass. The best local maxima of every pass are then bracketed by their neighbours, and all brackets
+are narrowed together. Nothing is guaranteed: a peak that shows at no probe is missed.
+
+The work is cut into the steps of `stepwise.py`, none of which calls the function. An eager search
+therefore compiles them once for all functions.
 """
 
 import math
@@ -16,15 +20,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._jax.stepwise import loop, runs_now, step
+from jaxsample._jax.types import HostOrDevice
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.lookups import first_true
 
 _PEAKS_PER_PASS = 8
 _PASSES = 3
-_FIFTHS = np.array(
-    [0, -1, 1, -2, 2, -3, 3, -4, 4]
-)  # of the way from a bracket's middle to its ends
-_BULK_DEPTH = 8.0  # probes whose mass is within exp(-8) of the greatest make up the bulk
+# A bracket is probed at these fifths of the way from its middle to its ends. The middle comes
+# first, so that it wins a tie.
+_FIFTHS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4])
+_BULK_DEPTH = 8.0  # The bulk spans the probes whose mass is within exp(-8) of the greatest.
 
 
 def nearest_probe(knot: Array) -> Array:
@@ -46,35 +51,36 @@ def natural_unit(log_density: Callable[[Array], Array], low: Array, high: Array)
 
 @step()
 def _probes_of_every_size(low: Array, high: Array) -> Array:
+    """1,024 points inside the range: 496 magnitudes with either sign, and 32 evenly spaced."""
     limits = jnp.finfo(low.dtype)
     sizes = np.geomspace(100 * float(limits.tiny), float(limits.max) / 100, 496)
     x = jnp.asarray(np.concatenate([-sizes, sizes]), low.dtype)
     # A range may be too short to hold any of those.
     start, end = jnp.clip(jnp.stack([low, high]), -limits.max, limits.max)
     along = ((np.arange(32) + 0.5) / 32).astype(low.dtype)
-    even = jnp.where(
-        jnp.isfinite(low) & jnp.isfinite(high), start * (1 - along) + end * along, jnp.nan
-    )
-    x = jnp.concatenate([x, even])
+    is_bounded = jnp.isfinite(low) & jnp.isfinite(high)
+    x = jnp.append(x, jnp.where(is_bounded, start * (1 - along) + end * along, jnp.nan))
+    # Points outside of the range are replaced by one that is just inside.
     spare = jnp.where(jnp.isfinite(low), low + spacing(low), high - spacing(high))
     return jnp.where((x > low) & (x < high), x, jnp.where(jnp.isfinite(spare), spare, 0))
 
 
 @step()
 def _unit_of(x: Array, values: Array, low: Array, high: Array) -> Array:
+    """The unit for the probe with the most mass, which on a geometric grid goes as f(x) |x|."""
     masses = finite_or_nothing(values) + jnp.log(abs(x))
     size = jnp.where(masses == masses.max(), abs(x), 0).max()
     # Mass that keeps coming until the formula overflows is no sign of a large unit.
     ends = ((abs(x) > size) & (values + jnp.log(abs(x)) < masses.max() - 1)).any()
     ends |= jnp.isfinite(low) & jnp.isfinite(high)
-    unit = unit_for(jnp.log(size), ends)
-    return jnp.where(masses.max() > -jnp.inf, unit, 1)
+    return jnp.where(masses.max() > -jnp.inf, unit_for(jnp.log(size), ends), 1)
 
 
 def unit_for(log_size: Array, may_be_large: Array) -> Array:
     """A power of two, mostly 1, for mass at this log distance from its knot.
 
-    With the other two, `nearest_probe` and `furthest_probe` come near the ends of the dtype.
+    There is one small unit and one large one. Measured in those, `nearest_probe` and
+    `furthest_probe` come near the least and the greatest numbers of the dtype.
     """
     is_wide = log_size.dtype == np.float64
     least, most = map(math.log, (1e-100, 1e100) if is_wide else (1e-16, 1e13))
@@ -84,7 +90,11 @@ def unit_for(log_size: Array, may_be_large: Array) -> Array:
 
 
 def knots_of(low: Array, high: Array, breakpoints: Array) -> Array:
-    """The bounds, the breakpoints and zero, in order. Knots that coincide move together."""
+    """The bounds, the breakpoints and zero, in order and clipped to the bounds.
+
+    Knots that coincide share their derivative. That is why zero is computed as the mean of the
+    breakpoints that lie on it.
+    """
     is_zero = breakpoints == 0
     zero = jnp.sum(jnp.where(is_zero, breakpoints, 0)) / jnp.maximum(is_zero.sum(), 1)
     inner = jnp.sort(jnp.append(breakpoints, zero)) if breakpoints.size else zero[None]
@@ -93,32 +103,36 @@ def knots_of(low: Array, high: Array, breakpoints: Array) -> Array:
 
 
 def geometric_grid(knots: Array) -> Array:
-    """Rising probes, about 7% apart at distances from 1e-6 to 1e9 from a knot, sparser beyond."""
-    left, right = knots[:-1, None], knots[1:, None]
+    """Rising probes, about 7% apart at distances from 1e-6 to 1e9 from a knot, sparser beyond.
+
+    Each stretch between two knots has a row of probes. They spread from its finite end, or from
+    both ends to its middle.
+    """
+    left = knots[:-1, None]
+    right = knots[1:, None]
     count = max(256, 2048 // left.size)
     along = (lax.iota(knots.dtype, count)[None, :] + 0.5) / count
     is_bounded = jnp.isfinite(left) & jnp.isfinite(right)
     from_left = jnp.where(is_bounded, along < 0.5, jnp.isfinite(left))
-    knot, outward = jnp.where(from_left, left, right), jnp.where(from_left, along, 1 - along)
+    knot = jnp.where(from_left, left, right)
+    outward = jnp.where(from_left, along, 1 - along)
     reach = jnp.where(is_bounded, 0.5 * right - 0.5 * left, furthest_probe(knot))
-    # The log distance is 3 + 14 sinh(s) for evenly spaced s: densest within e^14 of e^3.
-    start, end = (
-        jnp.arcsinh((jnp.log(d) - 3) / 14) for d in (jnp.minimum(nearest_probe(knot), reach), reach)
-    )
-    distance = jnp.exp(
-        3 + 14 * jnp.sinh(start + (end - start) * jnp.where(is_bounded, 2, 1) * outward)
-    )
+    # The log distance is 3 + 14 sinh(s) for evenly spaced s, so it is densest within 14 of 3.
+    start = jnp.arcsinh((jnp.log(jnp.minimum(nearest_probe(knot), reach)) - 3) / 14)
+    end = jnp.arcsinh((jnp.log(reach) - 3) / 14)
+    s = start + (end - start) * jnp.where(is_bounded, 2, 1) * outward
+    distance = jnp.exp(3 + 14 * jnp.sinh(s))
     return jnp.where(reach > 0, knot + jnp.where(from_left, distance, -distance), knot).ravel()
 
 
 class PeakSearch(NamedTuple):
-    """What the search saw. `values` keeps NaN and +inf; the peaks ignore both."""
+    """What the search saw. `values` keeps NaN and +inf, but the peaks ignore both."""
 
-    points: Array  # (passes, probes), rising within a pass
+    points: Array  # The probes of each pass are a rising row.
     values: Array
     peaks: Array
     heights: Array
-    bulk: Array  # (low, high) around nearly all of the mass that was seen
+    bulk: Array  # These two points enclose nearly all of the mass that was seen.
 
     @property
     def highest(self) -> Array:
@@ -134,13 +148,15 @@ class _Passes(NamedTuple):
     points: Array
     values: Array
     brackets: Array
-    done: Array
-    is_unfinished: Array
+    done: Array  # This is the number of passes so far.
+    is_unfinished: Array  # A `loop` may only pick out a flag, so it is computed beforehand.
 
 
-class _Zoom(NamedTuple):
-    x: Array  # points within each bracket, the middle first so that it wins a tie
-    brackets: Array  # (left, middle, right) in each row
+class _Narrowing(NamedTuple):
+    """One row for each candidate peak."""
+
+    x: Array  # These are the next probes, at `_FIFTHS`.
+    brackets: Array  # Each is (left, middle, right), with the highest point so far in the middle.
     heights: Array
     rounds_left: Array
 
@@ -158,19 +174,18 @@ def search_peaks(
         result = function(x)
         return result if has_density else (result, result)
 
-    passes = loop(
-        lambda passes: passes.is_unfinished,
-        lambda passes: _take_pass(passes, *evaluate(passes.x), knots),
-        _before_passes(knots),
-        _PASSES,
-    )
-    zoom = loop(
-        lambda zoom: zoom.rounds_left,
-        lambda zoom: _narrow(zoom, evaluate(zoom.x)[0], knots),
-        _before_zoom(passes.brackets),
-        _zoom_rounds(knots.dtype),
-    )
-    return PeakSearch(passes.points, passes.values, _middles(zoom), zoom.heights, passes.bulk)
+    def take_pass(passes: _Passes) -> _Passes:
+        return _take_pass(passes, *evaluate(passes.x), knots)
+
+    def narrow(state: _Narrowing) -> _Narrowing:
+        return _narrow(state, evaluate(state.x)[0], knots)
+
+    passes = loop(lambda passes: passes.is_unfinished, take_pass, _before_passes(knots), _PASSES)
+    start = _before_narrowing(passes.brackets)
+    found = loop(lambda state: state.rounds_left, narrow, start, _narrowing_rounds(knots.dtype))
+    # An eager call slices on the host, which compiles nothing.
+    brackets = jax.device_get(found.brackets) if runs_now(found) else found.brackets
+    return PeakSearch(passes.points, passes.values, brackets[:, 1], found.heights, passes.bulk)
 
 
 @step()
@@ -178,28 +193,32 @@ def _before_passes(knots: Array) -> _Passes:
     x = geometric_grid(knots)
     # If nothing shows at first, look where most densities live.
     bulk = jnp.clip(jnp.asarray([-100, 100], knots.dtype), x[0], x[-1])
-    rows, brackets = (
-        np.zeros((_PASSES, *shape), x.dtype) for shape in (x.shape, (_PEAKS_PER_PASS, 3))
-    )
+    rows = np.zeros((_PASSES, x.size), x.dtype)
+    brackets = np.zeros((_PASSES, _PEAKS_PER_PASS, 3), x.dtype)
     return _Passes(x, bulk, *map(jnp.asarray, (rows, rows, brackets, np.int32(0), True)))
 
 
 @step()
 def _take_pass(passes: _Passes, values: Array, density: Array, knots: Array) -> _Passes:
-    x, count = passes.x, passes.done
-    values, density = (_off_knots(part, x, knots) for part in (values, density))
-    bulk = _bulk(x, finite_or_nothing(density), passes.bulk)
+    """Record the function's values at the probes `passes.x`, and lay out the next pass."""
+    x = passes.x
+    values = _off_knots(values, x, knots)
+    bulk = _bulk(x, finite_or_nothing(_off_knots(density, x, knots)), passes.bulk)
+    # The next pass reaches beyond the bulk by a quarter of its width on either side.
     margin = 0.25 * bulk[1] - 0.25 * bulk[0]
-    low, high = jnp.maximum(bulk[0] - margin, knots[0]), jnp.minimum(bulk[1] + margin, knots[-1])
+    low = jnp.maximum(bulk[0] - margin, knots[0])
+    high = jnp.minimum(bulk[1] + margin, knots[-1])
     along = (lax.iota(x.dtype, x.size) + 0.5) / x.size
     brackets = _brackets(x, finite_or_nothing(values))
     rows = zip((passes.points, passes.values, passes.brackets), (x, values, brackets), strict=True)
-    points, values, brackets = (lax.dynamic_update_index_in_dim(*pair, count, 0) for pair in rows)
+    points, values, brackets = (lax.dynamic_update_index_in_dim(*r, passes.done, 0) for r in rows)
     following = low * (1 - along) + high * along
-    return _Passes(following, bulk, points, values, brackets, count + 1, count + 1 < _PASSES)
+    done = passes.done + 1
+    return _Passes(following, bulk, points, values, brackets, done, done < _PASSES)
 
 
 def _off_knots(values: Array, x: Array, knots: Array) -> Array:
+    """The values, with -inf at any probe that has rounded onto a knot."""
     return jnp.where((x[..., None] == knots).any(-1), -jnp.inf, values.astype(x.dtype))
 
 
@@ -209,18 +228,17 @@ def finite_or_nothing(values: Array) -> Array:
 
 
 def _neighbours(x: Array) -> tuple[Array, Array]:
-    return jnp.concatenate([x[..., :1], x[..., :-1]], -1), jnp.concatenate(
-        [x[..., 1:], x[..., -1:]], -1
-    )
+    """The entry before each one and the entry after it. At an end it is the entry itself."""
+    return jnp.concatenate([x[:1], x[:-1]]), jnp.concatenate([x[1:], x[-1:]])
 
 
 def _bulk(x: Array, density: Array, fallback: Array) -> Array:
+    """The ends of the bulk, given the log `density` at x, or `fallback` if no probe has mass."""
     before, after = _neighbours(x)
     mass = density + jnp.log(jnp.maximum(0.5 * after - 0.5 * before, 0))
     is_heavy = (mass >= mass.max() - _BULK_DEPTH) & (mass > -jnp.inf)
-    ends = jnp.stack(
-        [jnp.where(is_heavy, -before, -jnp.inf), jnp.where(is_heavy, after, -jnp.inf)]
-    ).max(-1)
+    # The lower end is negated, so that one reduction finds both.
+    ends = jnp.stack([jnp.where(is_heavy, end, -jnp.inf) for end in (-before, after)]).max(-1)
     return jnp.where(ends > -jnp.inf, ends * jnp.asarray([-1, 1], x.dtype), fallback)
 
 
@@ -228,9 +246,11 @@ def _brackets(x: Array, values: Array) -> Array:
     """(left, middle, right) around the highest probe and the most promising local maxima."""
     before, after = _neighbours(values)
     drop = values - jnp.minimum(before, after)
+    # A bump within the rounding of the values is no peak.
     is_distinct = drop > 16 * jnp.finfo(x.dtype).eps * (1 + abs(values))
     is_peak = (values >= before) & (values >= after) & is_distinct
-    # Between probes, a concave peak rises by less than it drops to a neighbour.
+    # Between probes, a concave peak rises by less than it drops to a neighbour, so the peaks are
+    # ranked by their value plus that drop. Spare places go to the highest probe.
     top = values.max()
     promise = jnp.clip(values + jnp.where(drop < jnp.inf, drop, 0) - top, -1e38, 1e38)
     best = lax.top_k(jnp.where(is_peak, promise, -jnp.inf).astype(np.float32), _PEAKS_PER_PASS - 1)
@@ -240,31 +260,30 @@ def _brackets(x: Array, values: Array) -> Array:
     return x[around]
 
 
-def _zoom_rounds(dtype: Any) -> int:
-    """Each round narrows a bracket fivefold."""
+def _narrowing_rounds(dtype: np.dtype) -> int:
+    """Each round narrows a bracket fivefold, and together they gain all the bits of a float."""
     return math.ceil(jnp.finfo(dtype).nmant / math.log2(5))
 
 
-def _within(brackets: Array, fifths: Any) -> Array:
+def _within(brackets: Array, fifths: HostOrDevice) -> Array:
+    """The points at so many fifths of the way from each bracket's middle to its ends."""
     left, middle, right = (brackets[:, i, None] for i in range(3))
-    return middle + jnp.where(fifths < 0, middle - left, right - middle) * (fifths / 5).astype(
-        middle.dtype
-    )
+    side = jnp.where(fifths < 0, middle - left, right - middle)
+    return middle + side * (fifths / 5).astype(middle.dtype)
 
 
 @step()
-def _before_zoom(brackets: Array) -> _Zoom:
-    brackets, rounds = brackets.reshape(-1, 3), jnp.int32(_zoom_rounds(brackets.dtype))
-    return _Zoom(_within(brackets, _FIFTHS), brackets, brackets[:, 0], rounds)
+def _before_narrowing(brackets: Array) -> _Narrowing:
+    brackets = brackets.reshape(-1, 3)
+    rounds = jnp.int32(_narrowing_rounds(brackets.dtype))
+    # The heights have only to be of the right shape, since the first round replaces them.
+    return _Narrowing(_within(brackets, _FIFTHS), brackets, brackets[:, 0], rounds)
 
 
 @step()
-def _narrow(zoom: _Zoom, values: Array, knots: Array) -> _Zoom:
-    values = finite_or_nothing(_off_knots(values, zoom.x, knots))
+def _narrow(state: _Narrowing, values: Array, knots: Array) -> _Narrowing:
+    """Make each bracket's highest probe its middle, and that probe's neighbours its ends."""
+    values = finite_or_nothing(_off_knots(values, state.x, knots))
     best = jnp.asarray(_FIFTHS)[jnp.argmax(values, -1)]
-    brackets = _within(zoom.brackets, best[:, None] + np.arange(-1, 2))
-    return _Zoom(_within(brackets, _FIFTHS), brackets, values.max(-1), zoom.rounds_left - 1)
-
-
-def _middles(zoom: _Zoom) -> Array:
-    return (jax.device_get(zoom.brackets) if runs_now(zoom) else zoom.brackets)[:, 1]
+    brackets = _within(state.brackets, best[:, None] + np.arange(-1, 2))
+    return _Narrowing(_within(brackets, _FIFTHS), brackets, values.max(-1), state.rounds_left - 1)

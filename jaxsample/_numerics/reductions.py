@@ -19,16 +19,15 @@ def reduce_together(
     axis: int, *, sums: Sequence[Array] = (), greatest: Sequence[Array] = ()
 ) -> tuple[Array, ...]:
     """Reduce arrays of one shape along `axis` at once: the `sums`, and then the `greatest`."""
-    operands = *sums, *greatest
+    dtype = jnp.result_type(*sums, *greatest)
+    operands = tuple(x.astype(dtype) for x in (*sums, *greatest))
+    starts = tuple(np.array(x, dtype) for x in [0] * len(sums) + [-np.inf] * len(greatest))
     operations = [lax.add] * len(sums) + [lax.max] * len(greatest)
-    starts = [0] * len(sums) + [-np.inf] * len(greatest)
-    dtype = jnp.result_type(*operands)
-    return lax.reduce(
-        tuple(x.astype(dtype) for x in operands),
-        tuple(np.array(start, dtype) for start in starts),
-        lambda a, b: tuple(op(x, y) for op, x, y in zip(operations, a, b, strict=True)),
-        (axis % operands[0].ndim,),
-    )
+
+    def combine(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(operation(x, y) for operation, x, y in zip(operations, a, b, strict=True))
+
+    return lax.reduce(operands, starts, combine, (axis % operands[0].ndim,))
 
 
 def at_greatest(key: Array, *columns: Array) -> tuple[Array, ...]:

@@ -5,14 +5,14 @@ changes at the draws, but not that its support grows. A derivative through the c
 step is, but not where it lies. The functions here are the tests of the guards that refuse both.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._autodiff.implicit import Moving, Params
 from jaxsample._autodiff.refusal import probe_slopes
-from jaxsample._jax.types import PyTree
 from jaxsample._numerics.floats import spacing
 
 MOVING_EDGE = (
@@ -26,22 +26,18 @@ MOVING_ATOM = (
 
 
 def edges_stay(
-    edges_of: Callable[[PyTree], list[Array]], parameters: PyTree, moving: Sequence[int]
+    edges_of: Callable[[Params], list[Array]], parameters: Params, moving: Moving
 ) -> Array:
     """Whether nothing in `edges_of(parameters)` has a derivative in the `moving` leaves."""
 
-    def all_edges(parameters: PyTree) -> Array:
+    def all_edges(parameters: Params) -> Array:
         return jnp.concatenate([jnp.zeros(1), *(x.ravel() for x in edges_of(parameters))])
 
     return ~(abs(probe_slopes(all_edges, parameters, moving)) > 0).any()
 
 
 def atoms_stay(
-    atoms_of: Callable[[PyTree], Array],
-    parameters: PyTree,
-    moving: Sequence[int],
-    low: Array,
-    high: Array,
+    atoms_of: Callable[[Params], Array], parameters: Params, moving: Moving, low: Array, high: Array
 ) -> Array:
     """Whether the point masses along the last axis of `atoms_of(parameters)` stay in place.
 
@@ -56,10 +52,12 @@ def atoms_stay(
 def where_density_jumps(log_prob: Callable[[Array], Array], x: Array) -> Array:
     """The points `x`, with zeros in place of those at which the density is continuous."""
     at = lax.stop_gradient(x)
+    # The density is compared four floats to either side, and 256 times as far out.
     multiples = np.array([-1, 1, -256, 256], at.dtype).reshape((4,) + (1,) * x.ndim)
     offsets = jnp.maximum(4 * spacing(at), 1e-30) * multiples
     before, after, far_before, far_after = jnp.exp(log_prob(at + offsets))
     # A density that falls to zero as a power of the distance has no jump.
     is_vanishing = jnp.maximum(before, after) < 0.5 * jnp.maximum(far_before, far_after)
+    # A relative step below 1e-3 is taken for rounding.
     is_jump = (abs(after - before) > 1e-3 * (after + before)) & ~is_vanishing & jnp.isfinite(at)
     return jnp.where(is_jump, x, 0)

@@ -13,7 +13,7 @@ unchanged and supplies its tangent. The ways in differ in what the caller knows 
 - `with_velocity` needs dx / dp itself, as a formula in x and one array p. It serves where that
   formula is cheaper than autodiff of the level, as for the draws of a gamma distribution.
 
-All three hand a rule for dx to `_with_tangent`. The rule is linear in dp, so JAX transposes it for
+All three hand a rule for dx to `with_tangent`. The rule is linear in dp, so JAX transposes it for
 reverse mode. It is evaluated at an x that carries the same rule, so differentiating it again gives
 the right second derivative, and so on. It is not even traced unless a derivative is asked for.
 
@@ -21,7 +21,7 @@ the right second derivative, and so on. It is not even traced unless a derivativ
 the derivative is computed, to save memory.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TypeVar
 
@@ -35,15 +35,16 @@ from jax.interpreters import batching, mlir
 from jaxsample._jax.failure import is_traced
 from jaxsample._jax.primitives import define_vmap
 from jaxsample._jax.settings import promoting
-from jaxsample._jax.types import PyTree
+from jaxsample._jax.types import PyTree, Tree
 
 Params = TypeVar("Params")
-Result = TypeVar("Result")
 
 # From (x, parameters) to an array shaped like x, of which each element depends on its own x alone.
 Elementwise = Callable[[Array, Params], Array]
 # Some of the leaves of a pytree, or their tangents, by their positions in `jax.tree.leaves`.
 Leaves = dict[int, Array]
+# The positions of the leaves that are being differentiated.
+Moving = Sequence[int]
 # From x, the parameters and the tangents of their moving leaves, to the tangent of x.
 _Rule = Callable[[Array, Params, Leaves], Array]
 
@@ -68,7 +69,7 @@ def implicit(
             steepness = slope(x, parameters)
         return (-change / steepness).astype(x.dtype)
 
-    return _with_tangent(rule, lax.stop_gradient(x), parameters)
+    return with_tangent(rule, rule, lax.stop_gradient(x), parameters)
 
 
 def with_derivative_of(model: Callable[[Params], Array], value: Array, parameters: Params) -> Array:
@@ -78,24 +79,33 @@ def with_derivative_of(model: Callable[[Params], Array], value: Array, parameter
 
 def with_velocity(velocity: Elementwise[Array], x: Array, parameter: Array) -> Array:
     """Return `x`, with dx / d parameter = `velocity(x, parameter)`, a differentiable formula."""
-    fixed = lax.stop_gradient(x)
-    return _with_tangent(lambda x, p, dp: velocity(x, p) * dp.get(0, 0), fixed, parameter)
+
+    def rule(x: Array, parameter: Array, tangents: Leaves) -> Array:
+        return velocity(x, parameter) * tangents[0]
+
+    return with_tangent(rule, rule, lax.stop_gradient(x), parameter)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_tangent(rule: _Rule, x: Array, parameters: PyTree) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_tangent(first: _Rule, later: _Rule, x: Array, parameters: PyTree) -> Array:
+    """Return `x`, whose own tangent is replaced by the one that a rule gives.
+
+    The rule is `first` for the innermost derivative, and `later` for any that encloses it. They
+    differ only in `refusal.py`.
+    """
     return mapped_like(x, parameters)
 
 
-@partial(_with_tangent.defjvp, symbolic_zeros=True)
+@partial(with_tangent.defjvp, symbolic_zeros=True)
 @promoting
-def _with_tangent_jvp(rule: _Rule, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    # This call gives x its rule again, which the next order of derivative needs.
-    x = _with_tangent(rule, *primals)
-    return x, rule(x, primals[1], moving_leaves(tangents[1]))
+def _jvp(first: _Rule, later: _Rule, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    # This call gives x a rule again, which the next order of derivative needs.
+    x = with_tangent(later, later, *primals)
+    moving = moving_leaves(tangents[1])
+    return x, first(x, primals[1], moving) if moving else jnp.zeros_like(x)
 
 
-def pointwise(function: Callable[..., Result]) -> Callable[..., Result]:
+def pointwise(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Differentiate an elementwise function of broadcasting arrays one argument at a time.
 
     Each partial derivative is taken in forward mode, and then multiplied by its argument's tangent.
@@ -103,27 +113,24 @@ def pointwise(function: Callable[..., Result]) -> Callable[..., Result]:
     """
 
     @jax.custom_jvp
-    def wrapped(*args: Array) -> Result:
+    def wrapped(*args: Array) -> Tree:
         return jax.tree.map(lambda y: mapped_like(y, args), function(*args))
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
     @promoting
-    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Result, Result]:
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Tree, Tree]:
         changes = []
         for i, tangent in moving_leaves(tangents).items():
             of_one, argument = of_leaves(lambda args: function(*args), primals, [i])
             value, slopes = jax.jvp(of_one, (argument,), ({i: jnp.ones_like(primals[i])},))
-            changes.append(jax.tree.map(partial(_scaled, tangent), slopes))
+            change = jax.tree.map(lambda s, t=tangent: s * jnp.broadcast_to(t, s.shape), slopes)
+            changes.append(change)
         return value, jax.tree.map(lambda first, *rest: sum(rest, first), *changes)
 
     return wrapped
 
 
-def _scaled(tangent: Array, slope: Array) -> Array:
-    return slope * jnp.broadcast_to(tangent, slope.shape)
-
-
-def frozen(tree: Params) -> Params:
+def frozen(tree: Tree) -> Tree:
     """`stop_gradient`, which costs an eager call nothing."""
     return lax.stop_gradient(tree) if is_traced(tree) else tree
 
@@ -141,8 +148,8 @@ def moving_leaves(tangents: PyTree) -> Leaves:
 
 
 def of_leaves(
-    function: Callable[[Params], Result], parameters: Params, numbers: Iterable[int]
-) -> tuple[Callable[[Leaves], Result], Leaves]:
+    function: Callable[[Params], Tree], parameters: Params, numbers: Iterable[int]
+) -> tuple[Callable[[Leaves], Tree], Leaves]:
     """`function` as a function of the leaves with these numbers alone, and those leaves.
 
     Differentiating the others with zero tangents would give NaN wherever a partial derivative is
@@ -150,7 +157,7 @@ def of_leaves(
     """
     leaves, tree = jax.tree.flatten(parameters)
 
-    def at(chosen: Leaves) -> Result:
+    def at(chosen: Leaves) -> Tree:
         return function(jax.tree.unflatten(tree, [chosen.get(i, p) for i, p in enumerate(leaves)]))
 
     return at, {i: leaves[i] for i in numbers}

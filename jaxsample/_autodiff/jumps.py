@@ -1,27 +1,34 @@
 """Follow the jumps of a user's function as its parameters move.
 
-Autodiff sees both sides of `where(x < t, a, b)`, but not that the border between them moves. Jumps
-are found in the function's values, between neighbouring floats. If a switch of the staged program
-flips there, the jump gets the implicit derivative of that switch's root,
-dx = -(d level) / (d level / dx), and the mesh slides with it. Any other jump must be seen to stay
-where it is when the parameters are changed, or the derivative is refused.
+Autodiff sees both sides of `where(x < t, a, b)`, but not that the border between them moves. This
+is made up for in three steps.
+
+1. Jumps are found in the function's values, to within a few floats, whatever makes them.
+2. If a switch of the staged program flips there (see `switches.py`), the jump is *followed*. It
+   gets the implicit derivative of that switch's root, dx = -(d level) / (d level / dx), and the
+   edges of the mesh beside it move along. No node of the mesh then ever crosses the jump, so
+   autodiff of the values at the nodes is right.
+3. Any other jump must be seen to stay where it is when the parameters are changed. If it does not,
+   or if two switches that flip at one jump move differently, a guard refuses the derivative.
+
+A motion is handed on as a *shift*: a zero whose derivative is that of the position.
 """
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._autodiff.implicit import implicit
+from jaxsample._autodiff.implicit import Moving, implicit
 from jaxsample._autodiff.refusal import guard, probe_changes, probe_slopes
 from jaxsample._autodiff.switches import switches_of
 from jaxsample._jax.loops import only_if, repeat
 from jaxsample._jax.staging import Staged
-from jaxsample._numerics.floats import from_rank, to_rank
+from jaxsample._jax.types import Flags
+from jaxsample._numerics.floats import from_rank, middle_rank, to_rank
 from jaxsample._numerics.lookups import count_leading, first_true, lookup
 
 _LOST = (
@@ -29,72 +36,72 @@ _LOST = (
     "followed: no comparison makes it, as with a search, a loop or signbit, or two borders meet "
     "there. Write it with jnp.where on a comparison, or list it in the breakpoints of from_density."
 )
-_LEAST_LOST = 1e-3  # a smaller step in a log density, of no known cause, is taken for rounding
-_NEGLIGIBLE = 30.0  # this far below its top, a density may be jumping to zero by underflow
-# Relative changes of the parameters. A jump may move too little to show after a small one, and
-# another jump may take its place after a large one.
-_CHANGES = [1e-4, -1e-2, 0.3]
-_VANISHED = 0.01  # of its height: a jump that is left with less has gone elsewhere
+_LEAST_LOST = 1e-3  # A smaller step in a log density, of no known cause, is taken for rounding.
+_NEGLIGIBLE = 30.0  # This far below its top, a log density may be jumping to -inf by underflow.
+# These are relative changes of the parameters. A jump may move too little to show after a small
+# one, and another jump may take its place after a large one.
+_CHANGES = (1e-4, -1e-2, 0.3)
+_VANISHED = 0.01  # A jump that keeps less than this share of its height has gone elsewhere.
 _switches = partial(switches_of, with_domains=True)
 
 
 class Jumps(NamedTuple):
-    """One candidate for each cell: the floats on either side, and whether a jump lies between."""
+    """Places that may hold a jump: the floats on either side, and whether a jump lies between."""
 
     before: Array
     after: Array
     is_found: Array
-    is_major: Array  # large enough, and with enough density, that it must be accounted for
+    is_major: Array  # It is so large, and has so much density, that it must be followed or stay.
 
 
 def follow_jumps(
-    log_density: Staged, edges: Array, is_listed: Any = False, floor: Any = None
+    log_density: Staged, edges: Array, is_listed: Flags = False, floor: Array | None = None
 ) -> tuple[Array, Array, Array]:
-    """Which of the rising `edges` must move with a jump, and zeros with their derivatives.
+    """Which of the rising `edges` must move with a jump, their shifts, and a guard.
 
-    The third result is a `guard`, to be added to everything that depends on the mesh. A jump on
-    an edge that `is_listed` as a breakpoint needs no other cause, nor does one whose upper side is
-    below the `floor` of its cell's left edge.
+    The guard is to be added to everything that depends on the mesh. A jump on an edge that
+    `is_listed` as a breakpoint needs no switch to cause it. Nor does one whose upper side is below
+    the log density `floor`, which has an entry for each edge and holds in the cell to its right.
     """
     fixed, edges = lax.stop_gradient((log_density, edges))
     if floor is None:
         floor = _values(fixed, edges[1:-1]).max() - _NEGLIGIBLE
+    # Each of the n cells has two candidates. The first n lie inside, and the rest on left edges.
     floor = jnp.tile(jnp.broadcast_to(floor, edges.shape)[:-1], 2)
     ranks = _ranks(edges)
-    jumps = _jumps_at(
-        fixed, jnp.concatenate([_bisect(fixed, ranks, edges.dtype), ranks[:-1]]), edges, floor
-    )
+    centres = jnp.concatenate([_bisect(fixed, ranks, edges.dtype), ranks[:-1]])
+    jumps = _jumps_at(fixed, centres, edges, floor)
     following = count_leading(lambda i: lookup(edges, i) < jumps.before, edges.size - 1, floor)
-    on_listed = jnp.broadcast_to(is_listed, edges.shape)[following] & (
-        edges[following] <= jumps.after
-    )
+    is_on_edge = edges[following] <= jumps.after
+    on_listed = jnp.broadcast_to(is_listed, edges.shape)[following] & is_on_edge
     is_followed, shifts, zero = follow_switches(log_density, jumps, jumps.after, on_listed, _LOST)
-    return *_pins(edges, jumps, is_followed, shifts), zero
+    return *_at_edges(edges, jumps, is_followed, shifts), zero
 
 
 def follow_switches(
-    function: Staged, jumps: Jumps, at: Array, is_listed: Any, message: str
+    function: Staged, jumps: Jumps, at: Array, is_listed: Flags, message: str
 ) -> tuple[Array, Array, Array]:
-    """Which jumps a switch makes, zeros with those switches' derivatives, and a guard on the rest.
+    """Which jumps a switch makes, the shifts of those jumps, and a guard on the rest.
 
     The switches are differentiated `at` a point beside each jump. The function may take a batch of
     points, each of which decides its own entry of the result. The jumps then have those axes last.
     """
-    fixed, batch = lax.stop_gradient(function), jumps.after.shape[1:]
-    chosen = jax.vmap(partial(_cause, fixed))(jumps.before, jumps.after)
+    chosen = jax.vmap(partial(_cause, lax.stop_gradient(function)))(jumps.before, jumps.after)
     is_followed = jumps.is_found & (chosen >= 0)
-    # Elsewhere a stand-in keeps NaN out of the gradient.
-    rank = is_followed.astype(np.int8) + jumps.is_found
-    spare = jnp.take_along_axis(at, jnp.argmax(rank, 0, keepdims=True), 0)
-    at, chosen = jnp.where(is_followed, at, spare), jnp.where(is_followed, chosen, -1)
+    # The other candidates borrow the point of a jump, if possible of one that is followed. The
+    # function may have no finite slope at their own, which would put NaN in the gradient.
+    preference = is_followed.astype(np.int8) + jumps.is_found
+    spare = jnp.take_along_axis(at, jnp.argmax(preference, 0, keepdims=True), 0)
+    at = jnp.where(is_followed, at, spare)
+    chosen = jnp.where(is_followed, chosen, -1)
     shifts = only_if(
         is_followed,
         lambda: jnp.where(is_followed, implicit(_level, at, (function, chosen)) - at, 0),
         jnp.zeros_like(at),
     )
     is_lost = jumps.is_major & ~is_followed & jnp.logical_not(is_listed)
-    zero = guard(_stay, (function, jumps, is_lost), message, batch)
-    zero += guard(_move_together, (function, jumps, chosen), message, batch)
+    zero = guard(_stay, (function, jumps, is_lost), message, chosen.shape[1:])
+    zero += guard(_move_together, (function, jumps, chosen), message, chosen.shape[1:])
     return is_followed, shifts, zero
 
 
@@ -106,49 +113,58 @@ def jumps_stay(log_density: Staged, edges: Array, is_listed: Array, floor: Array
 
 
 def _ranks(x: Array) -> Array:
+    """The ranks of x, kept so far from infinity that the floats around them are finite."""
     largest = 0.5 * jnp.finfo(x.dtype).max
     return to_rank(jnp.clip(x, -largest, largest))
 
 
 def _values(function: Staged, x: Array, rank: int = 0) -> Array:
-    """The function, with a very low number wherever it is not finite."""
-    values, least = function.over(x, rank).astype(x.dtype), 0.25 * jnp.finfo(x.dtype).min
+    """The function, with a very low number wherever it is not finite, so that steps are finite."""
+    values = function.over(x, rank).astype(x.dtype)
+    least = 0.25 * jnp.finfo(x.dtype).min
     return jnp.where(values < jnp.inf, jnp.maximum(values, least), least)
 
 
-def _bisect(function: Staged, ranks: Array, dtype: Any) -> Array:
-    """Narrow each cell towards its larger change, down to the rank of one float."""
+def _bisect(function: Staged, ranks: Array, dtype: np.dtype) -> Array:
+    """The rank of the float in each cell where a jump is likeliest.
 
-    def halve(bracket: Any, _: Array) -> Any:
+    Each round keeps the half over which the function changes more. The edges have these `ranks`.
+    """
+
+    def halve(bracket: tuple[Array, ...], _: Array) -> tuple[Array, ...]:
         left, right, at_left, at_right = bracket
-        middle = (left >> 1) + (right >> 1) + (left & right & 1)
+        middle = middle_rank(left, right)
         there = _values(function, from_rank(middle, dtype))
         is_left = (abs(there - at_left) > abs(at_right - there)) & (middle > left)
-        return jax.tree.map(
-            partial(jnp.where, is_left),
-            (left, middle, at_left, there),
-            (middle, right, there, at_right),
-        )
+        halves = (left, middle, at_left, there), (middle, right, there, at_right)
+        return jax.tree.map(partial(jnp.where, is_left), *halves)
 
     at_edges = _values(function, from_rank(ranks, dtype))
-    start = ranks[:-1], ranks[1:], at_edges[:-1], at_edges[1:]
+    start: tuple[Array, ...] = ranks[:-1], ranks[1:], at_edges[:-1], at_edges[1:]
     return repeat(halve, start, 8 * dtype.itemsize)[0]
 
 
 def _jumps_at(function: Staged, centres: Array, edges: Array, floor: Array) -> Jumps:
-    """Test the floats of these ranks. Two are spared, since another kernel may round otherwise."""
+    """Test for a jump at the floats whose ranks are `centres`.
+
+    The step is taken from two floats before to two after, since another kernel may round so that
+    the jump lies a float away. It is a jump if it is well above both the rounding of the values and
+    the steps over the next four floats on either side, which a smooth function would match.
+    """
     x = from_rank(centres + np.array([[-6], [-2], [2], [6]], centres.dtype), edges.dtype)
     outer_left, before, after, outer_right = _values(function, x)
-    step, beside = abs(after - before), abs(before - outer_left) + abs(outer_right - after)
+    step = abs(after - before)
+    beside = abs(before - outer_left) + abs(outer_right - after)
     top = jnp.maximum(before, after)
     is_found = step > 4 * beside + 16 * jnp.finfo(x.dtype).eps * (1 + abs(top))
     is_found &= (centres > _ranks(edges[0]) + 6) & (centres < _ranks(edges[-1]) - 6)
-    # A density that falls to zero as a power of the distance only jumps by its last float.
+    # A density that falls to zero as a power of the distance seems to jump at its last float. It is
+    # known by still rising steeply beside that, and must be e^7 times higher to count as major.
     floor += jnp.where(jnp.maximum(outer_left, outer_right) > top + 0.25, 7, 0)
     return Jumps(x[1], x[2], is_found, is_found & (step > _LEAST_LOST) & (top > floor))
 
 
-def _stay(parameters: tuple[Staged, Jumps, Array], moving: Sequence[int]) -> Array:
+def _stay(parameters: tuple[Staged, Jumps, Array], moving: Moving) -> Array:
     """Whether the jumps that are marked lie between the same floats after the parameters change."""
     function, jumps, is_marked = parameters
 
@@ -164,22 +180,32 @@ def _stay(parameters: tuple[Staged, Jumps, Array], moving: Sequence[int]) -> Arr
 
 
 def _flips(function: Staged, before: Array, after: Array) -> tuple[Array, Array, Array]:
-    """Which switches flip between two points, which of those do so smoothly, and their slopes."""
+    """Which switches cross between two points, which can be followed, and their levels' slopes.
+
+    A switch *crosses* if its state flips while its level changes continuously. To be followed, the
+    level also needs a slope in x that is finite and not zero.
+    """
     first = _switches(function, before)
     last, slopes = jax.jvp(lambda x: _switches(function, x)[:3], (after,), (jnp.ones_like(after),))
-    (states, levels, sizes), slope = last, slopes[1]
+    states, levels, sizes = last
+    slope = slopes[1]
     is_flipped = (states != first.states) & ~jnp.isnan(states - first.states)
-    # A level that itself jumps is only the consequence of an earlier switch.
+    # A level that changes by far more than its slope and its rounding explain has itself jumped,
+    # which is only the consequence of an earlier switch.
     allowed = 64 * (abs(slope) * (after - before) + jnp.finfo(after.dtype).eps * (1 + sizes))
     is_crossing = abs(levels - first.levels) <= allowed
-    if not first.hidden:  # the first to flip has no earlier one, however coarsely it is rounded
+    if not first.hidden:  # The first to flip has no earlier one, however coarsely it is rounded.
         is_crossing |= lax.iota(np.int32, levels.size) == first_true(is_flipped)
     is_crossing &= is_flipped
     return is_crossing, is_crossing & (abs(slope) > 0) & jnp.isfinite(slope), slope
 
 
 def _owners(function: Staged, x: Array, slope: Array) -> Array:
-    """The number of the point in a batch on which each switch's level depends."""
+    """The number of the point in a batch on which each switch's level depends.
+
+    Its `slope` is its change when all points move by 1. If point k moves by k instead, the change
+    is k times as large, and so the quotient of the two tells k.
+    """
     if not x.ndim:
         return jnp.zeros(slope.shape, np.int32)
     numbers = lax.iota(x.dtype, x.size).reshape(x.shape)
@@ -195,19 +221,20 @@ def _greatest_by_owner(entries: Array, owners: Array, x: Array) -> Array:
 
 
 def _cause(function: Staged, before: Array, after: Array) -> Array:
-    """The number of a switch that flips smoothly, or -1."""
+    """The number of the last switch that can be followed between two points, or -1."""
     _, is_smooth, slope = _flips(function, before, after)
     numbers = jnp.where(is_smooth, lax.iota(np.int32, slope.size), -1)
     return _greatest_by_owner(numbers, _owners(function, after, slope), after)
 
 
 def _level(x: Array, parameters: tuple[Staged, Array]) -> Array:
+    """The level of each point's chosen switch. Without one it is x, which then stays in place."""
     function, chosen = parameters
     levels = jax.vmap(lambda x, i: _switches(function, x).levels[i])(x, chosen)
     return jnp.where(chosen >= 0, levels, x)
 
 
-def _move_together(parameters: tuple[Staged, Jumps, Array], moving: Sequence[int]) -> Array:
+def _move_together(parameters: tuple[Staged, Jumps, Array], moving: Moving) -> Array:
     """Whether the switches that flip at a jump move as the one that is followed, or not at all."""
     function, jumps, chosen = parameters
 
@@ -215,8 +242,9 @@ def _move_together(parameters: tuple[Staged, Jumps, Array], moving: Sequence[int
         is_crossing, _, slope = _flips(function, before, after)
         owners = _owners(function, after, slope)
         changes = probe_slopes(lambda f: _switches(f, after).levels, function, moving)
-        leader = chosen.ravel()[owners]
-        expected = jnp.where(leader >= 0, changes[:, leader] / slope[leader] * slope, 0)
+        # A switch moves at the speed -change / slope, and all must match the followed one's speed.
+        followed = chosen.ravel()[owners]
+        expected = jnp.where(followed >= 0, changes[:, followed] / slope[followed] * slope, 0)
         is_apart = is_crossing & (abs(changes - expected) > 1e-3 * abs(changes + expected)).any(0)
         return _greatest_by_owner(is_apart.astype(np.int32), owners, after) > 0
 
@@ -226,14 +254,17 @@ def _move_together(parameters: tuple[Staged, Jumps, Array], moving: Sequence[int
     return only_if(jumps.is_major, check, jnp.ones(chosen.shape[1:], bool))
 
 
-def _pins(edges: Array, jumps: Jumps, is_followed: Array, shifts: Array) -> tuple[Array, Array]:
-    """A jump on an edge moves that edge, and one inside a cell moves both of its edges."""
-    (in_cell, on_edge), (of_cell, of_edge) = is_followed.reshape(2, -1), shifts.reshape(2, -1)
-    is_apart = (jumps.before[: in_cell.size] > edges[:-1]) & (
-        jumps.after[: in_cell.size] < edges[1:]
-    )
-    in_cell &= is_apart
+def _at_edges(edges: Array, jumps: Jumps, is_followed: Array, shifts: Array) -> tuple[Array, Array]:
+    """Which edges move, and their shifts.
+
+    A jump on an edge moves that edge. One that is strictly inside a cell moves both of its edges.
+    """
+    in_cell, on_edge = is_followed.reshape(2, -1)
+    of_cell, of_edge = shifts.reshape(2, -1)
+    count = in_cell.size
+    in_cell &= (jumps.before[:count] > edges[:-1]) & (jumps.after[:count] < edges[1:])
+    # An edge takes the first of: a jump on it, one in the cell after it, one in the cell before it.
     flags = [jnp.pad(on_edge, (0, 1)), jnp.pad(in_cell, (0, 1)), jnp.pad(in_cell, (1, 0))]
     moves = [jnp.pad(of_edge, (0, 1)), jnp.pad(of_cell, (0, 1)), jnp.pad(of_cell, (1, 0))]
-    is_pinned = (flags[0] | flags[1] | flags[2]) & jnp.isfinite(edges)
-    return is_pinned, jnp.where(is_pinned, jnp.select(flags, moves), 0)
+    is_moved = (flags[0] | flags[1] | flags[2]) & jnp.isfinite(edges)
+    return is_moved, jnp.where(is_moved, jnp.select(flags, moves), 0)

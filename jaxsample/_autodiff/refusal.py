@@ -1,7 +1,7 @@
 """Refuse a derivative that would be wrong, but only if somebody uses it.
 
-A result passes through `_refusing`, a `custom_jvp` that returns it unchanged. Its rule adds up the
-tangents of the parameters, and sends the sum through the primitive `unless_sound` to become the
+A result passes through `with_tangent`, a `custom_jvp` that returns it unchanged. The rule adds up
+the tangents of the parameters, and sends the sum through the primitive `unless_sound` to become the
 tangent of the result. JAX takes that primitive for a linear map, and traces it like any other.
 Nothing happens until it is evaluated (forward mode) or transposed (reverse mode). A result that is
 unused, or behind `stop_gradient`, gets no cotangent and so refuses nothing in reverse mode, and
@@ -24,7 +24,6 @@ leaves the result's own derivative as it is, and NaN elsewhere. The tests are in
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from operator import add
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,17 +32,14 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsample._autodiff.implicit import Params, Result, mapped_like, moving_leaves, of_leaves
+from jaxsample._autodiff.implicit import Leaves, Moving, Params, of_leaves, with_tangent
 from jaxsample._jax.failure import is_traced, require
 from jaxsample._jax.primitives import define_vmap
 from jaxsample._jax.settings import own_transfers, promoting
-from jaxsample._jax.types import PyTree, Shape
-
-# From the parameters and the numbers of their moving leaves, to where the derivative is right.
-_Test = Callable[[Params, tuple[int, ...]], Array]
+from jaxsample._jax.types import Flags, PyTree, Shape, Tree
 
 
-def refuse_gradient(draws: Result, parameters: PyTree, source: str) -> Result:
+def refuse_gradient(draws: Tree, parameters: PyTree, source: str) -> Tree:
     """Return `draws`, raising if their derivative in `parameters` is ever used.
 
     Behind `stop_gradient` they stay quiet. Compute them from `stop_gradient(parameters)`, and
@@ -72,7 +68,7 @@ def refuse_weights(draws: Array, weights: PyTree, source: str) -> Array:
     return draws + _refuse_leaves(jnp.zeros((), draws.dtype), weights, message, is_strict=False)
 
 
-def refuse_by_product(results: Result, parameters: PyTree, name: str) -> Result:
+def refuse_by_product(results: Tree, parameters: PyTree, name: str) -> Tree:
     """Like `refuse_gradient`, for bounds and diagnostics: forward mode gives NaN, not an error.
 
     Forward mode computes every tangent, so an error would stop programs that never use this one.
@@ -84,20 +80,27 @@ def refuse_by_product(results: Result, parameters: PyTree, name: str) -> Result:
     return _refuse_leaves(results, parameters, message, is_strict=False)
 
 
-def _refuse_leaves(results: Result, parameters: PyTree, message: str, is_strict: bool) -> Result:
+def _refuse_leaves(results: Tree, parameters: PyTree, message: str, is_strict: bool) -> Tree:
     """Refuse by kind in every float leaf. Only traced parameters can be under differentiation."""
     traced = [leaf for leaf in jax.tree.leaves(parameters) if isinstance(leaf, jax.core.Tracer)]
-    refusal = _Refusal(message, is_strict=is_strict)
+
+    def rule(raises: bool, x: Array, _: object, moving: Leaves) -> Array:
+        change = reduce(add, (t.sum().astype(x.dtype) for t in moving.values())) * jnp.ones_like(x)
+        return _unless_sound.bind(change, False, message=message, by_kind=True, raises=raises)
+
+    # An enclosing forward pass (as in jax.hessian) evaluates every tangent, wanted or not. The
+    # innermost derivative already raises if the result matters, so the outer ones only give NaN.
+    rules = partial(rule, is_strict), partial(rule, False)
 
     def refuse(leaf: Array) -> Array:
         is_float = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return _refusing(refusal, lax.stop_gradient(leaf), traced) if is_float else leaf
+        return with_tangent(*rules, lax.stop_gradient(leaf), traced) if is_float else leaf
 
     return jax.tree.map(refuse, results) if traced else results
 
 
 def guard(
-    is_sound: _Test[Params],
+    is_sound: Callable[[Params, tuple[int, ...]], Flags],
     parameters: Params,
     message: str,
     shape: Shape = (),
@@ -112,8 +115,20 @@ def guard(
     `batched` tells, leaf by leaf, which start with the axes of `shape`. In reverse mode a false
     flag puts NaN in its own row of those leaves, and in the whole of any other.
     """
-    refusal = _Refusal(message, is_sound, tuple(batched))
-    return _refusing(refusal, jnp.zeros(shape, np.float32), parameters)
+    has_rows = tuple(batched)
+
+    def change_from(number: int, tangent: Array) -> Array:
+        # Uneven weights keep tangents from cancelling, which would pass for no change at all.
+        weighted = _arbitrary(jnp.ones(tangent.shape, tangent.dtype)) * tangent
+        kept = len(shape) if has_rows and has_rows[number] else 0
+        return jnp.broadcast_to(weighted.sum(range(kept, tangent.ndim)), shape).astype(np.float32)
+
+    def rule(_: Array, parameters: Params, moving: Leaves) -> Array:
+        ok = jnp.broadcast_to(is_sound(lax.stop_gradient(parameters), tuple(moving)), shape)
+        change = reduce(add, map(change_from, moving, moving.values()))
+        return _unless_sound.bind(change, ok, message=message)
+
+    return with_tangent(rule, rule, jnp.zeros(shape, np.float32), parameters)
 
 
 @promoting
@@ -124,44 +139,7 @@ def with_guards(result: Array, zeros: Sequence[Array], event_rank: int = 0) -> A
     return result
 
 
-# ---- The mechanism.
-
-
-class _Refusal(NamedTuple):
-    message: str
-    is_sound: _Test | None = None  # Without a test, the refusal is by kind.
-    batched: tuple[bool, ...] = ()
-    is_strict: bool = False  # This makes forward mode raise too.
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _refusing(refusal: _Refusal, x: Array, parameters: PyTree) -> Array:
-    return mapped_like(x, parameters)
-
-
-@partial(_refusing.defjvp, symbolic_zeros=True)
-@promoting
-def _refusing_jvp(refusal: _Refusal, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    message, is_sound, batched, is_strict = refusal
-    # An enclosing forward pass (as in jax.hessian) evaluates every tangent, wanted or not. The
-    # innermost derivative already raises if the result matters, so the outer ones only give NaN.
-    x = _refusing(refusal._replace(is_strict=False), *primals)
-    moving = moving_leaves(tangents[1])
-    if not moving:
-        return x, jnp.zeros_like(x)
-    if is_sound is None:
-        change = reduce(add, (t.sum().astype(x.dtype) for t in moving.values())) * jnp.ones_like(x)
-        return x, _unless_sound.bind(change, False, message=message, by_kind=True, raises=is_strict)
-
-    def change_from(number: int, tangent: Array) -> Array:
-        # Uneven weights keep tangents from cancelling, which would pass for no change at all.
-        weighted = _arbitrary(jnp.ones(tangent.shape, tangent.dtype)) * tangent
-        kept = x.ndim if batched and batched[number] else 0
-        return jnp.broadcast_to(weighted.sum(range(kept, tangent.ndim)), x.shape).astype(x.dtype)
-
-    ok = jnp.broadcast_to(is_sound(lax.stop_gradient(primals[1]), tuple(moving)), x.shape)
-    change = reduce(add, map(change_from, moving, moving.values()))
-    return x, _unless_sound.bind(change, ok, message=message)
+# ---- The primitive. `raises` makes a refusal by kind an error in forward mode too.
 
 
 def _evaluate(
@@ -195,7 +173,8 @@ def _map(size: int, args: list[Array], axes: list[int | None], **kw: object) -> 
 
 
 # This is a linear map of `change`, which is zero where `ok` holds and has no value elsewhere. Being
-# linear, it is its own derivative, so a refusal holds to every order.
+# linear, it is its own derivative. A second derivative meets it only if the first one multiplies it
+# by something that moves: that of a plain sum of refused results does not.
 _unless_sound = Primitive("unless_sound")
 _unless_sound.def_abstract_eval(lambda change, ok, **_: change)
 _unless_sound.def_impl(_evaluate)
@@ -208,9 +187,7 @@ define_vmap(_unless_sound, _map)
 # ---- Tools for the test of a guard.
 
 
-def probe_slopes(
-    function: Callable[[Params], Result], parameters: Params, moving: Sequence[int]
-) -> Result:
+def probe_slopes(function: Callable[[Params], Tree], parameters: Params, moving: Moving) -> Tree:
     """The derivative of `function` along one arbitrary direction in each of the `moving` leaves.
 
     A test cannot use the caller's direction, since reverse mode has none. But a derivative that
@@ -219,7 +196,7 @@ def probe_slopes(
     """
     of_moving, at = of_leaves(function, parameters, moving)
 
-    def along(chosen: Array) -> Result:
+    def along(chosen: Array) -> Tree:
         direction = {i: jnp.where(chosen == i, _arbitrary(leaf), 0) for i, leaf in at.items()}
         return jax.jvp(of_moving, (at,), (direction,))[1]
 
@@ -227,13 +204,13 @@ def probe_slopes(
 
 
 def probe_changes(
-    function: Callable[[Params], Array], params: Params, moving: Sequence[int], sizes: list[float]
+    function: Callable[[Params], Array], parameters: Params, moving: Moving, sizes: Sequence[float]
 ) -> Array:
     """`function` after finite steps of these relative `sizes` in the directions of `probe_slopes`.
 
     The first axis of the result runs over every pair of a `moving` leaf and a size.
     """
-    of_moving, at = of_leaves(function, params, moving)
+    of_moving, at = of_leaves(function, parameters, moving)
 
     def after(chosen: Array, size: Array) -> Array:
         changes = {i: jnp.where(chosen == i, size * _arbitrary(leaf), 0) for i, leaf in at.items()}

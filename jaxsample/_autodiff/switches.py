@@ -1,56 +1,44 @@
 """Find the places in a staged function where it can jump: comparisons, `floor` and the like.
 
 Each is a *switch*. Its discrete *state* changes when a continuous *level* passes a constant, so a
-jump that it causes moves as that level's root does. A loop, or a search such as `argmax`, hides its
-switches; only its inputs can be seen. A function also jumps where one of its steps overflows.
+jump that it causes moves as that level's root does. For `x * x < t` the state is the flag and the
+level is x^2 - t. For `floor(x / t)` they are that whole number and x / t. A loop, or a search such
+as `argmax`, hides its switches, so that only its inputs can be seen. A function also jumps where
+one of its steps overflows.
+
+Only steps that depend on the function's argument count. The others cannot make a jump in x.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from jaxsample._autodiff.jaxprs import CALLS, Program, inner_programs, interpret, is_float
 from jaxsample._jax.loops import vary_over
 from jaxsample._jax.sharding import as_traced
 from jaxsample._jax.staging import Staged
 
-_COMPARISONS = {
-    "lt": lax.lt,
-    "le": lax.le,
-    "gt": lax.gt,
-    "ge": lax.ge,
-    "lt_to": lax.lt,
-    "le_to": lax.le,
-}
-_ROUNDINGS = {
-    "floor": jnp.floor,
-    "ceil": jnp.ceil,
-    "round": jnp.round,
-    "sign": jnp.sign,
-    "convert_element_type": jnp.trunc,
-}
+# A step is an equation together with the values of its inputs.
+_Step = tuple[core.JaxprEqn, list[Array]]
+_Filter = Callable[[core.JaxprEqn], bool]
+
+_COMPARISONS = dict(lt=lax.lt, le=lax.le, gt=lax.gt, ge=lax.ge, lt_to=lax.lt, le_to=lax.le)
+# The state of a rounding is its result. A cast to an integer truncates, and the remainder of a / b
+# jumps where that quotient, truncated, does.
+_ROUNDINGS = dict(floor=jnp.floor, ceil=jnp.ceil, round=jnp.round, sign=jnp.sign, rem=jnp.trunc)
+_CAST = "convert_element_type"
 # Where the argument of one of these passes the number, the function turns NaN.
 _DOMAINS = {"log": 0.0, "log1p": -1.0, "sqrt": 0.0, "rsqrt": 0.0, "pow": 0.0}
-# Tests for special values, which hold at single points and make no jump.
+# These test for special values, which are taken at single points and make no jump.
 _TESTS = ("eq", "ne", "eq_to", "is_finite")
-# The steps that can overflow when given finite numbers of an ordinary size.
+# These steps can overflow when given finite numbers of an ordinary size.
 _GROWING = "mul div square integer_pow pow exp exp2 expm1 sinh cosh dot_general reduce_prod"
-CALLS = (
-    "jit",
-    "pjit",
-    "closed_call",
-    "core_call",
-    "checkpoint",
-    "remat2",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "cond",
-)
 
 
 class Switches(NamedTuple):
@@ -58,29 +46,31 @@ class Switches(NamedTuple):
 
     states: Array
     levels: Array
-    sizes: Array  # of the terms of each level, which bound its rounding
-    hidden: list[Array]  # the inputs of whatever hides further switches
+    sizes: Array  # The size of the terms of each level, which bounds its rounding error.
+    hidden: list[Array]  # The inputs of the loops and searches that hide further switches.
 
 
 def has_switches(function: Staged, *, with_domains: bool = False) -> bool:
     """Whether the function could jump at all, or `with_domains` turn NaN."""
     is_wanted = partial(_can_switch, with_domains=with_domains)
-    return bool(_candidates(function.program.jaxpr, _is_argument(function), is_wanted))
+    return bool(_candidates(Program(function.program.jaxpr), _is_argument(function), is_wanted))
 
 
 def switches_of(function: Staged, x: Array, *, with_domains: bool = False) -> Switches:
-    """The switches of a function of one array, at `x`."""
+    """The switches of a function of one array, at `x`. Without any, there is one row of zeros.
+
+    `with_domains` adds the steps such as `log` and `sqrt`, which switch between a number and NaN.
+    """
     found: list[tuple[Array, Array, Array]] = []
     hidden: list[Array] = []
     for eqn, inputs in _steps(function, x, partial(_can_switch, with_domains=with_domains)):
-        if eqn.primitive.name in (*_COMPARISONS, *_ROUNDINGS, *_DOMAINS, "rem"):
+        if eqn.primitive.name in (*_COMPARISONS, *_ROUNDINGS, *_DOMAINS, _CAST):
             found.append(_switch(eqn.primitive.name, inputs))
         else:
             hidden.extend(value for value in inputs if is_float(value))
     columns = zip(*found, strict=True) if found else [[jnp.zeros(1)]] * 3
-    states, levels, sizes = (
-        jnp.concatenate([part.ravel().astype(x.dtype) for part in column]) for column in columns
-    )
+    rows = ([part.ravel().astype(x.dtype) for part in column] for column in columns)
+    states, levels, sizes = map(jnp.concatenate, rows)
     return Switches(states, levels, sizes, hidden)
 
 
@@ -99,20 +89,19 @@ def overflows_between(function: Staged, before: Array, after: Array) -> Array:
     overflows = jnp.asarray(False)
     for near, far in zip(*(at(*function.closure, x) for x in (before, after)), strict=True):
         largest = float(jnp.finfo(near.dtype).max)
-        # There is room on both counts, since another kernel may round differently.
+        # Neither test is sharp, since another kernel may round differently.
         overflows |= ((near > largest**0.5) & (near < jnp.inf) & (far > largest / 4)).any()
     return overflows
 
 
-def _steps(
-    function: Staged, x: Array, is_wanted: Callable[[core.JaxprEqn], bool]
-) -> Iterator[tuple[core.JaxprEqn, list[Array]]]:
+def _steps(function: Staged, x: Array, is_wanted: _Filter) -> Iterator[_Step]:
     """The wanted equations that depend on `x`, and the loops that hold any, with their inputs."""
 
-    def visit(
-        jaxpr: core.Jaxpr, consts: Any, args: Sequence[Array], varies: Sequence[bool]
-    ) -> Iterator[tuple[core.JaxprEqn, list[Array]]]:
-        candidates = _candidates(jaxpr, varies, is_wanted)
+    def visit(program: Program, args: Sequence[object], varies: list[bool]) -> Iterator[_Step]:
+        # JAX evaluates a copy of the program whose results are the inputs of those equations. The
+        # calls before them thus stay whole, and keep their custom derivatives.
+        jaxpr, consts = program
+        candidates = _candidates(program, varies, is_wanted)
         wanted = [atom for eqn, _ in candidates for atom in eqn.invars]
         exposed = jaxpr.replace(outvars=wanted, debug_info=jaxpr.debug_info.with_unknown_names())
         values = map(jnp.asarray, jax.core.eval_jaxpr(exposed, consts, *args))
@@ -121,16 +110,19 @@ def _steps(
             if eqn.primitive.name not in CALLS:
                 yield eqn, inputs
                 continue
+            # Every branch of a `cond` is visited, without the index that comes first.
             for inner in inner_programs(eqn):
-                program, constants = getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
-                skipped = len(inputs) - len(program.invars)  # the index of a `cond`
-                yield from visit(program, constants, inputs[skipped:], flags[skipped:])
+                skipped = len(inputs) - len(inner.jaxpr.invars)
+                yield from visit(inner, inputs[skipped:], flags[skipped:])
 
     point = vary_over(x.astype(function.argument_dtype), function.program.varying)
-    return visit(function.program.jaxpr, (), [*function.closure, point], _is_argument(function))
+    return visit(
+        Program(function.program.jaxpr), [*function.closure, point], _is_argument(function)
+    )
 
 
 def _switch(name: str, inputs: list[Array]) -> tuple[Array, Array, Array]:
+    """The state, the level and the size of the primitive `name` at these inputs."""
     if name in _DOMAINS:
         return inputs[0] > _DOMAINS[name], inputs[0], abs(inputs[0])
     if name in _COMPARISONS:
@@ -141,28 +133,30 @@ def _switch(name: str, inputs: list[Array]) -> tuple[Array, Array, Array]:
 
 
 def _is_argument(function: Staged) -> list[bool]:
+    """Which inputs of the program are arguments, and not arrays that the function reads."""
     return [i >= len(function.closure) for i in range(len(function.program.jaxpr.invars))]
 
 
 def _candidates(
-    jaxpr: core.Jaxpr, varies: Sequence[bool], is_wanted: Callable[[core.JaxprEqn], bool]
+    program: Program, varies: list[bool], is_wanted: _Filter
 ) -> list[tuple[core.JaxprEqn, list[bool]]]:
-    """The equations that are or hold wanted ones, each with which of its inputs vary."""
+    """The equations that depend on an input that `varies`, and are or hold wanted ones.
+
+    Each comes with flags that tell which of its own inputs vary.
+    """
+    candidates = []
 
     def is_or_holds(eqn: core.JaxprEqn) -> bool:
-        programs = [getattr(inner, "jaxpr", inner) for inner in inner_programs(eqn)]
-        if not programs:
+        if not (programs := inner_programs(eqn)):
             return is_wanted(eqn)
-        return bool(eqn.outvars) and any(is_or_holds(inner) for p in programs for inner in p.eqns)
+        return bool(eqn.outvars) and any(is_or_holds(e) for p in programs for e in p.jaxpr.eqns)
 
-    varying = {var for var, flag in zip(jaxpr.invars, varies, strict=True) if flag}
-    candidates = []
-    for eqn in jaxpr.eqns:
-        flags = [not isinstance(atom, core.Literal) and atom in varying for atom in eqn.invars]
-        if any(flags):
-            varying.update(eqn.outvars)
-            if is_or_holds(eqn):
-                candidates.append((eqn, flags))
+    def apply(eqn: core.JaxprEqn, flags: list[bool]) -> list[bool]:
+        if any(flags) and is_or_holds(eqn):
+            candidates.append((eqn, flags))
+        return [any(flags)] * len(eqn.outvars)
+
+    interpret(program, varies, lambda _: False, apply)
     return candidates
 
 
@@ -174,26 +168,12 @@ def _can_switch(eqn: core.JaxprEqn, with_domains: bool) -> bool:
         return False
     # Any step from floats to integers or flags can jump, whatever JAX calls it. A conversion to a
     # flag is a test for zero.
-    kinds = [jnp.integer] if name == "convert_element_type" else [jnp.integer, jnp.bool_]
-    is_discrete = any(_is_of(var.aval, kind) for var in eqn.outvars for kind in kinds)
-    is_rounding = name in (*_ROUNDINGS, "rem") and name != "convert_element_type"
+    kinds = [jnp.integer] if name == _CAST else [jnp.integer, jnp.bool_]
+    dtypes = [getattr(var.aval, "dtype", float) for var in eqn.outvars]
+    is_discrete = any(jnp.issubdtype(dtype, kind) for dtype in dtypes for kind in kinds)
     # Sorting values alone is continuous, but not what is sorted along with them.
-    return is_discrete or is_rounding or (name == "sort" and len(eqn.invars) > 1)
+    return is_discrete or name in _ROUNDINGS or (name == "sort" and len(eqn.invars) > 1)
 
 
 def _can_overflow(eqn: core.JaxprEqn) -> bool:
     return eqn.primitive.name in _GROWING.split() and is_float(eqn.outvars[0].aval)
-
-
-def inner_programs(eqn: core.JaxprEqn) -> list[Any]:
-    """The jaxprs, open or closed, that an equation calls."""
-    values = [*eqn.params.values(), *eqn.params.get("branches", ())]
-    return [value for value in values if isinstance(value, core.Jaxpr | core.ClosedJaxpr)]
-
-
-def is_float(array: Any) -> bool:
-    return _is_of(array, jnp.floating)
-
-
-def _is_of(array: Any, kind: Any) -> bool:
-    return hasattr(array, "dtype") and jnp.issubdtype(array.dtype, kind)

@@ -1,8 +1,8 @@
 """Keep the slopes of saturating functions accurate in a staged program.
 
 JAX differentiates tanh as 1 - tanh^2, which is rounding error from x = 4 on and zero from 9 on. The
-same goes for the sigmoid and for expm1. Here each becomes a primitive with the same value, whose
-slope comes from its argument.
+slopes of the sigmoid and of expm1 likewise come from values that have rounded to a limit. Here each
+of the three is replaced by a primitive with the same value, whose slope comes from its argument.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from jaxsample._jax.staging import Staged
 
 
 def _twin(function: Callable[[Array], Array], slope: Callable[[Array], Array]) -> core.Primitive:
+    """A new primitive that evaluates `function`, and has this `slope`."""
     twin = core.Primitive(f"{function.__name__}_with_exact_slope")
     twin.def_impl(function)
     twin.def_abstract_eval(lambda x: x)
@@ -27,6 +28,7 @@ def _twin(function: Callable[[Array], Array], slope: Callable[[Array], Array]) -
 
 
 def _sigmoid_slope(x: Array) -> Array:
+    """The slope is even, so it is taken at -|x|, where the exponential cannot overflow."""
     odds = jnp.exp(jnp.where(x < 0, x, -x))
     return odds / (1 + odds) ** 2
 
@@ -39,10 +41,14 @@ _TWINS = {
 
 
 def with_exact_slopes(function: Staged) -> Staged:
-    """The same function, to be called at once: it still compares equal to the original."""
-    return replace(
-        function, program=replace(function.program, jaxpr=_rewritten(function.program.jaxpr))
-    )
+    """The same function, with accurate slopes also inside the `jit` functions that it calls.
+
+    Its derivatives differ from the original's, so the two must never share compiled code. The
+    rewriting depends on the original alone, whose identity therefore needs only a mark.
+    """
+    identity = "with exact slopes", function.program.identity
+    jaxpr = _rewritten(function.program.jaxpr)
+    return replace(function, program=replace(function.program, identity=identity, jaxpr=jaxpr))
 
 
 def _rewritten(jaxpr: core.Jaxpr) -> core.Jaxpr:
@@ -51,9 +57,7 @@ def _rewritten(jaxpr: core.Jaxpr) -> core.Jaxpr:
             return eqn.replace(primitive=_TWINS[eqn.primitive], params={})
         if eqn.primitive.name != "jit":
             return eqn
-        inner = eqn.params["jaxpr"]
-        return eqn.replace(
-            params=eqn.params | {"jaxpr": core.ClosedJaxpr(_rewritten(inner.jaxpr), inner.consts)}
-        )
+        inner = core.ClosedJaxpr(_rewritten(eqn.params["jaxpr"].jaxpr), eqn.params["jaxpr"].consts)
+        return eqn.replace(params=eqn.params | {"jaxpr": inner})
 
     return jaxpr.replace(eqns=[rewrite(eqn) for eqn in jaxpr.eqns])

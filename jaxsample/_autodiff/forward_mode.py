@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import Jaxpr
 from jax.tree_util import Partial
 
-from jaxsample._autodiff.implicit import moving_leaves, of_leaves
+from jaxsample._autodiff.implicit import nonzero_tangents, of_leaves
 from jaxsample._autodiff.jaxprs import inner_programs
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.types import PyTree
@@ -49,6 +49,6 @@ def _call(function: Callable[[Array], Array], x: Array) -> Array:
 
 @partial(_call.defjvp, symbolic_zeros=True)
 def _by_pull_back(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    moving = moving_leaves(tangents)
+    moving = nonzero_tangents(tangents)
     y, pull_back = jax.vjp(*of_leaves(lambda pair: pair[0](pair[1]), primals, moving))
     return y, jax.vjp(pull_back, jnp.zeros_like(y))[1]((moving,))[0]

@@ -101,7 +101,7 @@ def with_tangent(first: _Rule, later: _Rule, x: Array, parameters: PyTree) -> Ar
 def _jvp(first: _Rule, later: _Rule, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     # This call gives x a rule again, which the next order of derivative needs.
     x = with_tangent(later, later, *primals)
-    moving = moving_leaves(tangents[1])
+    moving = nonzero_tangents(tangents[1])
     return x, first(x, primals[1], moving) if moving else jnp.zeros_like(x)
 
 
@@ -120,7 +120,7 @@ def pointwise(function: Callable[..., Tree]) -> Callable[..., Tree]:
     @promoting
     def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Tree, Tree]:
         changes = []
-        for i, tangent in moving_leaves(tangents).items():
+        for i, tangent in nonzero_tangents(tangents).items():
             of_one, argument = of_leaves(lambda args: function(*args), primals, [i])
             value, slopes = jax.jvp(of_one, (argument,), ({i: jnp.ones_like(primals[i])},))
             change = jax.tree.map(lambda s, t=tangent: s * jnp.broadcast_to(t, s.shape), slopes)
@@ -138,7 +138,7 @@ def frozen(tree: Tree) -> Tree:
 # ---- Tools for writing a derivative rule.
 
 
-def moving_leaves(tangents: PyTree) -> Leaves:
+def nonzero_tangents(tangents: PyTree) -> Leaves:
     """The tangents that are not known to be zero. The rule must ask for `symbolic_zeros`."""
     return {
         position: tangent

@@ -149,11 +149,11 @@ def _own_error(name: str, inputs: list[Array], value: Array, origin: int, count:
     That of one rounding to the nearest float is 0.14 to 0.29 epsilon of the value.
     """
     eps = float(jnp.finfo(value.dtype).eps)
-    size = abs(value)
+    size = jnp.abs(value)
     error = 0.2 * eps * count**0.5 * size
     is_rounded = size < jnp.inf
     if name in ("add", "sub"):  # At worst the smaller term is lost.
-        error = reduce(jnp.minimum, map(abs, inputs), error)
+        error = reduce(jnp.minimum, map(jnp.abs, inputs), error)
     if name in _ARITHMETIC and origin != _OF_A_REAL:
         # Counts and constants are often small multiples of a half, on which arithmetic is exact.
         others = [2 * x != jnp.floor(2 * x) for x in (value, *filter(is_float, inputs))]

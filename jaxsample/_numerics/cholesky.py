@@ -14,6 +14,7 @@ from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import mark_failed
 from jaxsample._jax.loops import bounded_while
+from jaxsample._jax.types import HostOrDevice
 
 # For this many steps each entry of the jitter is in proportion to its own variance, which spares a
 # coordinate with a small scale. After that, all are in proportion to the largest variance.
@@ -22,14 +23,14 @@ _MAX_STEPS = 32
 
 
 @compiled()
-def semidefinite_cholesky(covariance: Array) -> tuple[Array, Array, Array]:
+def semidefinite_cholesky(covariance: HostOrDevice) -> tuple[Array, Array, Array]:
     """The lower factor L, whether the matrix is symmetric, and whether it is semi-definite.
 
     L L^T is the covariance if both hold, and otherwise L is NaN.
     """
     # The matrix was rounded to its own dtype, which may be coarser than that of the work.
     rounding = float(jnp.finfo(covariance.dtype).eps)
-    covariance = covariance.astype(working_dtype(covariance.dtype))
+    covariance = jnp.asarray(covariance).astype(working_dtype(covariance.dtype))
     eps = jnp.finfo(covariance.dtype).eps
     size = covariance.shape[-1]
     fixed = lax.stop_gradient(covariance)

@@ -89,7 +89,7 @@ def unit_for(log_size: Array, may_be_large: Array) -> Array:
     return jnp.where(log_size < least, small, unit).astype(log_size.dtype)
 
 
-def knots_of(low: Array, high: Array, breakpoints: Array) -> Array:
+def knots_of(low: Array, high: Array, breakpoints: HostOrDevice) -> Array:
     """The bounds, the breakpoints and zero, in order and clipped to the bounds.
 
     Knots that coincide share their derivative. That is why zero is computed as the mean of the

@@ -101,7 +101,7 @@ def _checked_weights(
 def _choose(
     key: Array,
     items: HostOrDevice | None,
-    p: Array | None,
+    p: HostOrDevice | None,
     ok: Flags,
     population: int,
     shape: Shape,

@@ -11,6 +11,7 @@ upwards. So a short hash stands in for Owen's tree of random flips, as in Laine 
 """
 
 import functools
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +64,9 @@ def sobol(
         raise ValueError(f"dim must be at most {MAX_DIM}, got {dim}.")
     check_size((num_points, dim))
     directions = _directions(dim, max(num_points - 1, 1).bit_length())
-    return _points(as_key(key) if scramble else None, directions, num_points, as_float_dtype(dtype))
+    # Only unscrambled points need no key, and `as_key` refuses a missing one.
+    key = as_key(cast(Array, key)) if scramble else None
+    return _points(key, directions, num_points, as_float_dtype(dtype))
 
 
 @functools.lru_cache(maxsize=32)

@@ -8,7 +8,7 @@ Generation", section II.3, doi:10.1007/978-1-4613-8643-8.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -190,7 +190,7 @@ def _with_derivative(draws: Array, proposal: Proposal) -> Array:
         return refuse_gradient(draws, proposal, "rejection for a multivariate or discrete target")
     low, high = proposal.support or (-math.inf, math.inf)
     bounds = as_floats(proposal.point.dtype, low=low, high=high, breakpoints=())
-    target = OnInterval(proposal.log_density, **bounds, is_valid=True)
+    target = OnInterval(proposal.log_density, **cast(dict[str, Array], bounds), is_valid=True)
     draws = with_implicit_derivative(draws, target, proposal.log_prob)
     if proposal.is_support_exact:
         return draws

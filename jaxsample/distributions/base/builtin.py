@@ -37,7 +37,6 @@ from jaxsample._jax.arguments import (
     default_float,
     default_int,
     default_tolerance,
-    known_size,
     on_device,
     on_host,
     working_dtype,
@@ -63,6 +62,7 @@ from jaxsample._quadrature.expectation import (
 from jaxsample._quadrature.integral import Integral, Integrand
 from jaxsample._quadrature.measure import Measure
 from jaxsample._samplers import interpolated, numerical_inverse
+from jaxsample._samplers.counts import repays_a_table
 from jaxsample._samplers.uniforms import Uniforms
 from jaxsample.distributions.base.canary import tie_to_canary
 from jaxsample.distributions.base.distribution import (
@@ -412,8 +412,8 @@ class Builtin(Distribution):
 
     def _call_sample(self, key: Array, shape: Shape) -> Array:
         """Independent draws for every element of `shape`, to which the batch broadcasts."""
-        is_one_table = self._traits().is_tabulated and not (self.batch_shape or self.event_shape)
-        if not (is_one_table and known_size(shape) >= interpolated.WORTH_A_TABLE):
+        is_slow = self._traits().is_tabulated and not self.event_shape
+        if not (is_slow and repays_a_table(self.batch_shape, shape)):
             return self._guarded(draw_with(self, key, type(self)._sample, shape))
         check_size(shape)
         if not runs_now(self, key):

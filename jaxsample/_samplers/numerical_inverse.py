@@ -86,5 +86,8 @@ def _log_overshoot(tails: Tails, u: Array, v: Array) -> Array:
     # The target's size is divided out first, since the square of its inverse could overflow.
     unit = lax.stop_gradient(jnp.minimum(u, v))
     reached = jnp.where(u <= v, *tails) / unit
+    # The derivative of the logarithm divides by this quotient. The select stops XLA from merging
+    # the divisions, which would multiply two tiny tails and underflow.
+    reached = jnp.where(jnp.isnan(reached), jnp.nan, reached)
     wanted = jnp.where(u <= v, u, v) / unit
     return jnp.where(u <= v, 1, -1) * (jnp.log(reached) - jnp.log(wanted))

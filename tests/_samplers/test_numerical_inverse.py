@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 
 from jaxsample._samplers.numerical_inverse import at_tails, bisect, solve
 
-U = np.float32([1e-15, 0.1, 0.6, 1.0])
-V = np.float32([1.0, 0.9, 0.4, 1e-15])
+U = np.float32([1e-30, 0.1, 0.6, 1.0])
+V = np.float32([1.0, 0.9, 0.4, 1e-30])
 LOGITS = np.log(wide(U) / wide(V))
 
 pytestmark = pytest.mark.usefixtures("lenient")

@@ -14,7 +14,6 @@ from jaxsample._numerics.elementary import clip, quotient, safe_log, sided
 from jaxsample._numerics.floats import as_real
 from jaxsample._quadrature.integral import Integral, Integrand
 from jaxsample.distributions.base import (
-    Builtin,
     Distribution,
     PointMass,
     Traits,
@@ -23,6 +22,7 @@ from jaxsample.distributions.base import (
     with_batch_rank,
 )
 from jaxsample.distributions.combinators.parts import (
+    Combinator,
     atoms_under_map,
     edges_under_map,
     expect_in_batch,
@@ -30,7 +30,7 @@ from jaxsample.distributions.combinators.parts import (
 )
 
 
-class Affine(Builtin):
+class Affine(Combinator):
     """The distribution of loc + scale X, with density f((y - loc) / scale) / |scale|.
 
     `scale` may be negative, or zero. For a multivariate `dist`, `loc` and `scale` broadcast against
@@ -48,7 +48,6 @@ class Affine(Builtin):
         [-inf, 2.0]
     """
 
-    dist: Distribution
     loc: Array
     scale: Array
     _domains: ClassVar = {"loc": FINITE, "scale": FINITE}
@@ -68,13 +67,6 @@ class Affine(Builtin):
         if shape[batch_rank:] != dist.event_shape:
             raise ValueError(f"Affine: loc and scale must fit the event shape {dist.event_shape}.")
         self._store(arrays, dist=with_batch_rank(dist, batch_rank), **on_device(arrays, shape))
-
-    @property
-    def _base(self) -> Builtin:
-        return adapt(self.dist)
-
-    def _parts(self) -> list[Builtin]:
-        return [self._base]
 
     @property
     def batch_shape(self) -> Shape:

@@ -5,10 +5,11 @@ import numpy as np
 from jax import Array
 
 from jaxsample._jax.types import Flags, PyTree, Shape
-from jaxsample.distributions.base import Builtin, Distribution, Traits, adapt, as_distribution
+from jaxsample.distributions.base import Distribution, Traits, as_distribution
+from jaxsample.distributions.combinators.parts import Combinator
 
 
-class Independent(Builtin):
+class Independent(Combinator):
     """Treat the last batch axis of `dist` as part of one point: `log_prob` sums over it.
 
     The draws, and their derivatives, are those of `dist`.
@@ -23,8 +24,6 @@ class Independent(Builtin):
         ((), (3,))
     """
 
-    dist: Distribution
-
     def __init__(self, dist: Distribution) -> None:
         if not as_distribution("dist", dist).batch_shape:
             raise ValueError(
@@ -32,13 +31,6 @@ class Independent(Builtin):
                 "one entry for each coordinate."
             )
         self.dist = dist
-
-    @property
-    def _base(self) -> Builtin:
-        return adapt(self.dist)
-
-    def _parts(self) -> list[Builtin]:
-        return [self._base]
 
     @property
     def batch_shape(self) -> Shape:

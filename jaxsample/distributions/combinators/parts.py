@@ -14,8 +14,22 @@ from jaxsample._jax.loops import fold, only_if
 from jaxsample._jax.types import Flags, PyTree, Shape
 from jaxsample._numerics.floats import neighbour
 from jaxsample._quadrature.integral import Integral, Integrand
-from jaxsample.distributions.base import Builtin
+from jaxsample.distributions.base import Builtin, Distribution, adapt
 from jaxsample.distributions.families.multivariate_normal import MultivariateNormal
+
+
+class Combinator(Builtin):
+    """A distribution that is built from one other, which it stores as the user gave it."""
+
+    dist: Distribution
+
+    @property
+    def _base(self) -> Builtin:
+        """`dist`, with the private methods of a `Builtin` even if it is a user's subclass."""
+        return adapt(self.dist)
+
+    def _parts(self) -> list[Builtin]:
+        return [self._base]
 
 
 def expect_in_batch(part: Builtin, fn: Integrand, batch: Shape, is_smooth: bool) -> Integral:

@@ -26,6 +26,7 @@ from jaxsample.distributions.base import Builtin, Distribution, Traits, adapt, a
 from jaxsample.distributions.base.canary import require_untrained
 from jaxsample.distributions.base.distribution import require_univariate
 from jaxsample.distributions.combinators.parts import (
+    Combinator,
     atoms_under_map,
     edges_under_map,
     preimage_at_atoms,
@@ -35,7 +36,7 @@ _PROBES = 16  # The two maps are checked against each other at this many points.
 _LEVELLED = 1 / 16  # A map that changes by less of its value loses four bits to subtraction.
 
 
-class Transformed(Builtin):
+class Transformed(Combinator):
     """The distribution of forward(X), with density f(inverse(y)) |det Jacobian of inverse at y|.
 
     `forward` and `inverse` take one point, may close over traced values, and must undo each other
@@ -54,7 +55,6 @@ class Transformed(Builtin):
         0.5
     """
 
-    dist: Distribution
     _forward: Staged
     _backward: Staged
     _direction: Array  # It is 1 if the map rises, -1 if it falls, and 0 if the inverse is wrong.
@@ -96,13 +96,6 @@ class Transformed(Builtin):
         self._canary = (
             on_device(np.ones((), np.float32), dist.batch_shape) if has_constants else None
         )
-
-    @property
-    def _base(self) -> Builtin:
-        return adapt(self.dist)
-
-    def _parts(self) -> list[Builtin]:
-        return [self._base]
 
     @property
     def batch_shape(self) -> Shape:

@@ -49,11 +49,11 @@ from jaxsample.distributions.base import (
     Distribution,
     PointMass,
     Traits,
-    adapt,
     as_distribution,
     with_batch_rank,
 )
 from jaxsample.distributions.combinators.parts import (
+    Combinator,
     expect_in_batch,
     gap_guards_with_parts,
     sample_mixed,
@@ -72,7 +72,7 @@ _DISORDERED = (
 )
 
 
-class Truncated(Builtin):
+class Truncated(Combinator):
     """`dist` given low <= X <= high: F(x) = (G(x) - G(low)) / (G(high) - G(low)).
 
     `dist` may be continuous or discrete, and the bounds may differ for each element. Far tails are
@@ -99,7 +99,6 @@ class Truncated(Builtin):
     __slots__ = ("_was_ordinary",)
     static_fields = ("_is_ordinary",)
 
-    dist: Distribution
     _low: Array | Whole
     _high: Array | Whole
     _window: Window  # Only the copy that `_prepared` makes has it.
@@ -132,13 +131,6 @@ class Truncated(Builtin):
                 has_mass, is_resolved = _inspect(self)
                 enforce("Truncated", [Condition(has_mass, _EMPTY, bounds)])
                 enforce("Truncated", [Condition(is_resolved, _UNRESOLVED, bounds)])
-
-    @property
-    def _base(self) -> Builtin:
-        return adapt(self.dist)
-
-    def _parts(self) -> list[Builtin]:
-        return [self._base]
 
     @property
     def low(self) -> Array:

@@ -171,7 +171,10 @@ class Builtin(Distribution):
         return -jnp.inf, jnp.inf
 
     def _log_tails(self, x: Array) -> Tails:
-        """(log cdf, log sf). Override this where a tail can underflow."""
+        """(log cdf, log sf).
+
+        Override this if a tail can underflow, or `Truncated` will find no mass that far out.
+        """
         cdf, sf = self._tails(x)
         return safe_log(cdf), safe_log(sf)
 
@@ -242,7 +245,8 @@ class Builtin(Distribution):
     def _inner_point(self) -> Array:
         """A point at which every formula and its derivatives are finite.
 
-        It stands in for arguments outside the support. Override it if `_inverse` is numerical.
+        It stands in for arguments outside the support. The default is the median, so a family
+        whose `_inverse` calls `_solve_tails` must give a point in closed form, such as its mean.
         """
         if self._traits().is_discrete:
             return support_as_drawn(self)[0]
@@ -412,7 +416,7 @@ class Builtin(Distribution):
 
     def _call_sample(self, key: Array, shape: Shape) -> Array:
         """Independent draws for every element of `shape`, to which the batch broadcasts."""
-        is_slow = self._traits().is_tabulated and not self.event_shape
+        is_slow = self._traits().interpolates_draws and not self.event_shape
         if not (is_slow and repays_a_table(self.batch_shape, shape)):
             return self._guarded(draw_with(self, key, type(self)._sample, shape))
         check_size(shape)
@@ -489,6 +493,8 @@ class Builtin(Distribution):
 
     def _solve_tails(self, u: Array, v: Array, low: Real, high: Real, guess: Array) -> Array:
         """An `_inverse` by Newton steps inside [low, high], with its implicit derivative."""
+        if type(self)._inner_point is Builtin._inner_point:  # That one would call this in turn.
+            raise NotImplementedError(f"{type(self).__name__} must give its own _inner_point.")
         tails = Partial(tails_anywhere, self)
         sf_floor = self._traits().sf_floor
         x, is_regular = numerical_inverse.solve(tails, u, v, low, high, guess, sf_floor)

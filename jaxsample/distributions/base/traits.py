@@ -18,9 +18,14 @@ class Traits(NamedTuple):
     has_atoms: bool = False  # Some of its mass may be on points.
     is_mixed: bool = False  # It is built from both a discrete and a continuous distribution.
     sf_floor: float = 0.0  # This is the absolute error of `sf`, where that is taken as 1 - cdf.
-    is_tabulated: bool = False  # It draws by a slow inverse, which many draws should interpolate.
-    inverts_by_search: bool = False  # Its inverse is slow, but its draws do not use the inverse.
-    is_closed_form: bool = True  # Its formulas are short enough to differentiate several times.
+    # It draws by an inverse so slow that a call for many draws should interpolate that inverse.
+    interpolates_draws: bool = False
+    # Its inverse solves over the components of a mixture. Its own draws do without that inverse,
+    # but those of a `Truncated` around it do not, and so are interpolated.
+    inverts_a_mixture: bool = False
+    # Its `_log_prob` is a short formula, which `Truncated` may differentiate twice more to resolve
+    # a remote tail. Otherwise that would cost much compile time.
+    is_closed_form: bool = True
     has_scattered_atoms: bool = False  # Its point masses need not fill a run of integers.
     may_have_gaps: bool = False  # Its density may have a gap or a deep valley between two peaks.
 

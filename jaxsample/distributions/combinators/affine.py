@@ -78,7 +78,7 @@ class Affine(Combinator):
 
     def _traits(self) -> Traits:
         return self._base._traits()._replace(
-            float_dtype=self.loc.dtype, is_tabulated=False, has_scattered_atoms=True
+            float_dtype=self.loc.dtype, interpolates_draws=False, has_scattered_atoms=True
         )
 
     def _mass_parameters(self) -> PyTree:

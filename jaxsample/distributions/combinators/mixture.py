@@ -111,7 +111,7 @@ class Mixture(Builtin):
             has_atoms=any(part.has_atoms for part in parts),
             is_mixed=len(kinds) > 1 or any(part.is_mixed for part in parts),
             sf_floor=max(part.sf_floor for part in parts),
-            inverts_by_search=not all(part.is_discrete for part in parts),
+            inverts_a_mixture=not all(part.is_discrete for part in parts),
             is_closed_form=False,
             has_scattered_atoms=True,
             may_have_gaps=True,

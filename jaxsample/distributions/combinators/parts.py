@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxsample._autodiff.refusal import refuse_gradient
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.loops import fold, only_if
-from jaxsample._jax.types import Flags, PyTree, Shape
+from jaxsample._jax.types import Flags, PyTree, Shape, Tails
 from jaxsample._numerics.floats import neighbour
 from jaxsample._quadrature.integral import Integral, Integrand
 from jaxsample.distributions.base import Builtin, Distribution, adapt
@@ -30,6 +30,20 @@ class Combinator(Builtin):
 
     def _parts(self) -> list[Builtin]:
         return [self._base]
+
+    # The defaults of these three would silently lose what the part knows: its far tails, its gaps
+    # and its point masses. So a univariate combinator must give them.
+
+    def _log_tails(self, x: Array) -> Tails:
+        raise NotImplementedError(f"{type(self).__name__} must map the _log_tails of its part.")
+
+    def _landmarks(self) -> list[Array]:
+        raise NotImplementedError(f"{type(self).__name__} must map the _landmarks of its part.")
+
+    def _atoms(self) -> Array:
+        if self.event_shape:
+            return super()._atoms()
+        raise NotImplementedError(f"{type(self).__name__} must map the _atoms of its part.")
 
 
 def expect_in_batch(part: Builtin, fn: Integrand, batch: Shape, is_smooth: bool) -> Integral:

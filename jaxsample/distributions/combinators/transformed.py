@@ -107,7 +107,7 @@ class Transformed(Combinator):
 
     def _traits(self) -> Traits:
         dtype = self.dist.dtype if self.dist.dtype.itemsize < 4 else self._forward.result.dtype
-        return self._base._traits()._replace(float_dtype=dtype, is_tabulated=False)
+        return self._base._traits()._replace(float_dtype=dtype, interpolates_draws=False)
 
     def _valid(self) -> Flags:
         is_untrained = self._canary is None or require_untrained(self._canary)

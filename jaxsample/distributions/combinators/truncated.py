@@ -159,8 +159,8 @@ class Truncated(Combinator):
         is_float = jnp.issubdtype(self.dtype, jnp.floating)
         return traits._replace(
             float_dtype=self.dtype if is_float else traits.float_dtype,
-            is_tabulated=traits.is_tabulated or traits.inverts_by_search,
-            inverts_by_search=False,
+            interpolates_draws=traits.interpolates_draws or traits.inverts_a_mixture,
+            inverts_a_mixture=False,
             is_closed_form=False,
         )
 

@@ -41,7 +41,9 @@ class FromFunction(Builtin):
         return cls._from_fields(fields | checked | {"_canary": jnp.ones((), np.float32)})
 
     def _traits(self) -> Traits:
-        return Traits(self.low.dtype, is_tabulated=True, is_closed_form=False, may_have_gaps=True)
+        return Traits(
+            self.low.dtype, interpolates_draws=True, is_closed_form=False, may_have_gaps=True
+        )
 
     def _settled(self, moment: Array, relative_error: Array, message: str) -> Array:
         """`moment`, which fails with `message` if its far tails leave it too uncertain."""

@@ -41,7 +41,7 @@ from jaxsample._quadrature.underflow import log_count_tails_past_underflow, log_
 from jaxsample._samplers.uniforms import Uniforms
 from jaxsample.distributions.base.traits import Traits
 
-_UNIVARIATE_ONLY = "Only univariate distributions have one. For a vector, use its draws."
+_UNIVARIATE_ONLY = "Only univariate distributions have one."
 
 
 class NotAvailableError(NotImplementedError, AttributeError):
@@ -259,7 +259,10 @@ def lacks(dist: Distribution, method: str, remedy: str) -> NotAvailableError:
 def require_univariate(dist: SomeDistribution, method: str) -> SomeDistribution:
     """`dist`, for a `method` that a vector does not have."""
     if dist.event_shape:
-        raise lacks(dist, method, _UNIVARIATE_ONLY)
+        # A vector can have these, but the library finds them by methods for the line.
+        could_exist = method in ("mean", "variance", "entropy", "expect", "from_uniform")
+        remedy = "As a vector, it needs draws for that." if could_exist else _UNIVARIATE_ONLY
+        raise lacks(dist, method, remedy)
     return dist
 
 

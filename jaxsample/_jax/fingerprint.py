@@ -12,8 +12,9 @@ function and so holds a rule again. So a rule is never run here. It is compared 
 - A user's function must be the very same object, and the globals and closed-over variables that it
   reads must still have the same values. A closure that is made anew does not qualify: the compiled
   code would go on to call the old one, whose variables may since have been rebound.
-- Those values may be numbers, strings, arrays, plain containers and further functions. Any other
-  object may hide state, so a rule that reads one never compares equal.
+- Those values may be numbers, strings, arrays, plain containers, further functions, and classes and
+  objects whose whole state is their attributes. Anything else may hide state, so a rule that reads
+  it never compares equal.
 
 Like JAX, this assumes that what a rule reads does not change between a call and its derivative.
 
@@ -39,20 +40,36 @@ from jax.extend import core
 from jaxsample._jax.failure import is_key
 
 # The packages whose functions are taken to depend on their arguments and closures alone.
-_LIBRARIES = {"jax", "jaxlib", "jaxsample", "numpy", "builtins", "functools", "math", "operator"}
+_LIBRARIES = {"jax", "jaxlib", "jaxsample", "builtins", "functools", "math", "operator"}
 # These built-in functions are the exceptions, since they can reach any state.
 _IMPURE = (globals, eval, exec, input, __import__)
+# NumPy also reads files and keeps a generator, so beside its types and ufuncs only these count.
+_PURE_IN_NUMPY = (np.array, np.asarray, np.arange, np.zeros)
+# A rule that reaches more objects than this is not worth comparing at every call.
+_MOST_OBJECTS = 1000
 
 # The classes of those packages that a rule may read. They are given by name because many are
 # private to JAX. If JAX renames one, the rule becomes unknown and compiles again.
-_VALUES = {"NoneType", "int", "float", "complex", "str", "ndarray", "generic", "dtype"}
-_VALUES |= {"Jaxpr", "ClosedJaxpr", "AbstractValue", "AxisData", "TraceTag", "Primitive"}
+_VALUES = {"NoneType", "int", "float", "complex", "str", "ndarray", "generic", "dtype", "ufunc"}
+_VALUES |= {
+    "Jaxpr",
+    "ClosedJaxpr",
+    "AbstractValue",
+    "AxisData",
+    "TraceTag",
+    "Primitive",
+    "_Program",
+}
 # A wrapper is compared by these attributes.
 _WRAPPERS = {
     "WrappedFun": ("f", "transforms", "params"),
     "JaxprEqn": ("primitive", "params"),
     "Unhashable": ("val",),
     "partial": ("func", "args", "keywords"),
+    "method": ("__func__", "__self__"),
+    "staticmethod": ("__func__",),
+    "classmethod": ("__func__",),
+    "property": ("fget",),
     "PjitFunction": ("__wrapped__",),
     "custom_jvp": ("fun", "jvp", "nondiff_argnums"),
     "custom_vjp": ("fun", "fwd", "bwd", "nondiff_argnums"),
@@ -117,32 +134,56 @@ def _read(value: object, seen: dict[int, tuple[int, object]]) -> Hashable:
     refers to its own function. It keeps each object alive, so that no `id` is reused.
     """
     kind: type = type(value)
-    kinds = {base.__name__ for base in kind.__mro__}
-    if isinstance(value, ModuleType | type | BuiltinFunctionType):
-        home = value.__name__ if isinstance(value, ModuleType) else value.__module__
-        return value if _is_library(home) and value not in _IMPURE else object()
-    if not _is_library(kind.__module__):
-        return object()
+    is_foreign = not (_is_library(kind.__module__) or _package(kind.__module__) == "numpy")
+    # The name of a foreign class says nothing, and it may have added state to its bases.
+    kinds = set() if is_foreign else {base.__name__ for base in kind.__mro__}
+    if _is_fixed(value):
+        return value
     if kinds & _BOOKKEEPING:
         return None
     if kinds & _VALUES or isinstance(value, Array) or kind is object:
         return kind, _parameter(value)
-    if isinstance(value, tuple):
+    if isinstance(value, tuple) and not is_foreign:
         return kind, tuple(_read(item, seen) for item in value)
     if id(value) in seen:
         return seen[id(value)][0]
+    if len(seen) >= _MOST_OBJECTS:
+        return object()
     seen[id(value)] = len(seen), value
     if isinstance(value, FunctionType):
         return _function(value, seen)
-    if isinstance(value, list | dict | set | frozenset):
+    if isinstance(value, list | dict | set | frozenset) and not is_foreign:
         parts = list(value.items() if isinstance(value, dict) else value)
     elif isinstance(value, jax.tree_util.PyTreeDef):
         parts = [value.node_data(), value.children()]
-    elif names := _WRAPPERS.get(kind.__name__):
+    elif not is_foreign and (names := _WRAPPERS.get(kind.__name__)):
         parts = [*(getattr(value, name, object()) for name in names), _attributes(value)]
+    elif isinstance(value, type):
+        # The other names with two underscores hold descriptions, which no formula reads.
+        members = {n: x for n, x in vars(value).items() if n[:2] != "__" or callable(x)}
+        parts = [id(value), kind, value.__bases__, members]
+    elif hasattr(value, "__dict__") and all(map(_keeps_state_in_attributes, kind.__mro__)):
+        # It must be the same object, for the reason that a user's function must.
+        parts = [id(value), kind, vars(value)]
     else:
         return object()
     return kind, _read(tuple(parts), seen)
+
+
+def _is_fixed(value: object) -> bool:
+    """Whether it is a module, a class or a built-in function that holds no state of the user's."""
+    if isinstance(value, ModuleType):
+        return _is_library(value.__name__)
+    if isinstance(value, type):
+        return _is_library(value.__module__) or issubclass(value, np.generic | np.ndarray)
+    if isinstance(value, BuiltinFunctionType):
+        return value in _PURE_IN_NUMPY or (_is_library(value.__module__) and value not in _IMPURE)
+    return False
+
+
+def _keeps_state_in_attributes(cls: type) -> bool:
+    """False for a library's class. Reading a user's class shows whether it has slots or C code."""
+    return cls is object or _package(cls.__module__) == "jaxsample" or not _is_fixed(cls)
 
 
 def _function(function: FunctionType, seen: dict[int, tuple[int, object]]) -> Hashable:
@@ -157,19 +198,34 @@ def _function(function: FunctionType, seen: dict[int, tuple[int, object]]) -> Ha
     if _is_library(home):
         return home, code, _read((closure, defaults), seen)
     scope = ChainMap(function.__globals__, vars(builtins))
-    read = [scope.get(name, object()) for name in _global_names(code)]
+    read = [_look_up(scope.get(name, object()), rest) for name, *rest in _global_paths(code)]
     state = _read((closure, defaults, read, _attributes(function)), seen)
     # The reference is weak because the function may lead back to a key of `_FINGERPRINTS`.
     return weakref.ref(function), code, state
 
 
 @functools.lru_cache(maxsize=512)
-def _global_names(code: CodeType) -> list[str]:
-    """The names that `code` and the functions inside it load as globals, or import."""
-    loads = ("LOAD_GLOBAL", "LOAD_NAME", "IMPORT_NAME")
-    names = [step.argval for step in dis.get_instructions(code) if step.opname in loads]
+def _global_paths(code: CodeType) -> list[list[str]]:
+    """The globals that `code` and its inner functions load or import, such as ["np", "pi"]."""
+    paths: list[list[str]] = []
+    path: list[str] = []
+    for step in dis.get_instructions(code):
+        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME", "IMPORT_NAME"):
+            paths.append(path := [step.argval])
+        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD") and not step.is_jump_target:
+            path.append(step.argval)
+        else:
+            path = []
     inner = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
-    return names + [name for function in inner for name in _global_names(function)]
+    return paths + [path for function in inner for path in _global_paths(function)]
+
+
+def _look_up(value: object, attributes: list[str]) -> object:
+    """Follow the `attributes` through modules that are not fixed, to what the code really reads."""
+    for name in attributes:
+        if isinstance(value, ModuleType) and not _is_fixed(value):
+            value = getattr(value, name, object())
+    return value
 
 
 def _attributes(function: object) -> dict[str, object]:
@@ -177,5 +233,10 @@ def _attributes(function: object) -> dict[str, object]:
     return {name: x for name, x in getattr(function, "__dict__", {}).items() if name[0] != "_"}
 
 
-def _is_library(module: str | None) -> bool:
-    return (module or "").partition(".")[0] in _LIBRARIES
+def _is_library(module: object) -> bool:
+    return _package(module) in _LIBRARIES
+
+
+def _package(module: object) -> str:
+    """The top package of a `__module__`, which in compiled extensions need not be a string."""
+    return module.partition(".")[0] if isinstance(module, str) else ""

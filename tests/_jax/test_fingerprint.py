@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY
+from helpers import KEY, close
 from jax.scipy import special, stats
+from users_class import Power
 
 import jaxsample as js
 import jaxsample.special
@@ -63,7 +64,17 @@ def reverse_only(x):
 
 reverse_only.defvjp(lambda x: (reverse_only(x), None), lambda _, g: (SLOPE * g,))
 
+
+class Config:
+    slope = 2.0
+
+
+CONFIG, NORMAL, POWER = Config(), js.Normal(), Power(3.0)
+BY_ATTRIBUTES = with_rule(lambda: Config.slope * CONFIG.slope * THIS.SLOPE * np.log(np.pi))
 KNOWN = {
+    "a rule that reads attributes": BY_ATTRIBUTES,
+    "a rule that reads a distribution": with_rule(lambda: NORMAL.cdf(1.0)),
+    "the cdf that a user's class inherits": POWER.cdf,
     "relu": jax.nn.relu,
     "softplus": jax.nn.softplus,
     "logaddexp": lambda x: jnp.logaddexp(x, 1.0),
@@ -147,6 +158,32 @@ def test_a_rule_sees_what_changes_in_place():
         for slope in (2.0, 3.0):
             array[0] = table["slope"] = holder.slope = helper.slope = slope
             assert derivative(function) == slope
+
+
+def test_a_rule_sees_a_changed_attribute(monkeypatch):
+    for of_class, of_object in ((1.0, 1.0), (3.0, 1.0), (3.0, 5.0)):
+        monkeypatch.setattr(Config, "slope", of_class)
+        monkeypatch.setattr(CONFIG, "slope", of_object)
+        close(derivative(BY_ATTRIBUTES), of_class * of_object * SLOPE * np.log(np.pi))
+
+
+def test_a_rule_sees_the_state_that_numpy_reaches(tmp_path):
+    path = str(tmp_path / "slope.npy")
+    from_file = with_rule(lambda: float(np.load(path)))
+    from_generator = with_rule(lambda: np.random.uniform())
+    for seed in (2, 3):
+        np.save(path, seed)
+        np.random.seed(seed)
+        assert derivative(from_file) == seed
+        close(derivative(from_generator), np.random.RandomState(seed).uniform())
+
+
+def test_maps_with_such_rules_have_one_pytree_structure(lenient):
+    def mapped(loc):
+        return js.Transformed(js.Independent(js.Normal([loc, loc])), BY_ATTRIBUTES, lambda y: y)
+
+    assert jax.tree.structure(mapped(0)) == jax.tree.structure(mapped(1))
+    close(js.kl_divergence(mapped(0), mapped(1)), 1)
 
 
 class Model(NamedTuple):

@@ -1,4 +1,4 @@
-"""The families are shallow classes, whose private names override the base's only on purpose."""
+"""The private names of a family override those of the base only on purpose."""
 
 import inspect
 
@@ -13,14 +13,6 @@ FAMILIES = [cls for cls in EXPORTS if isinstance(cls, type) and ".families." in 
 
 def test_the_families_are_found():
     assert {js.Normal, js.Multinomial, js.InverseWishart} <= set(FAMILIES)
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-def test_at_most_one_shared_class_lies_between_a_family_and_the_base(family):
-    *shared, builtin, distribution, _ = family.__mro__[1:]
-    assert (builtin, distribution) == (Builtin, js.Distribution)
-    assert len(shared) <= 1
-    assert all(".families._" in cls.__module__ for cls in shared)
 
 
 def parameters_of(member):

@@ -84,11 +84,12 @@ def outer_bins(start: Array, size: int, first: Array, last: Array) -> Bins:
     # The edges lie at the distances scale * (exp(s) - 1) from the window, for evenly spaced s.
     scale = max(size / 2, 512)
     s = np.linspace(0, np.log1p(2.0**bits / scale), _BINS_PER_BIT * bits + 1)[:-1]
-    distances = np.append((scale * np.expm1(s)).astype(unsigned), np.iinfo(unsigned).max)
+    largest = np.array([np.iinfo(unsigned).max], unsigned)
+    distances = np.concatenate([(scale * np.expm1(s)).astype(unsigned), largest])
 
     def distances_within(a: Array, b: Array) -> Array:
         room = jnp.where(a < b, b - a, 0).astype(unsigned)
-        return jnp.minimum(distances.astype(unsigned), room).astype(start.dtype)
+        return jnp.minimum(distances, room).astype(start.dtype)
 
     end = start + (size - 1)
     below = distances_within(first, start)

@@ -193,7 +193,7 @@ def _function(function: FunctionType, seen: dict[int, tuple[int, object]]) -> Ha
     closure = {name: cell.cell_contents for name, cell in cells if cell != CellType()}
     defaults = function.__defaults__, function.__kwdefaults__
     home = function.__globals__.get("__name__")
-    if home == "jax._src.interpreters.partial_eval":
+    if _package(home) == "jax" and str(home).endswith(".partial_eval"):
         closure = {name: closure[name] for name in closure if name not in _MEMO_VARIABLES}
     if _is_library(home):
         return home, code, _read((closure, defaults), seen)

@@ -101,8 +101,7 @@ class Adapter(Builtin):
         return jnp.moveaxis(draws, range(len(shape)), axes)
 
     def _call_sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        draws = self._call_sample(key, shape)
-        return draws, self.log_prob(draws)
+        return self._sample_then_score(key, shape)
 
     def _call_tails(self, x: Array) -> Tails:
         return default_tails(self.dist, x)

@@ -432,6 +432,11 @@ class Builtin(Distribution):
         in_events = jnp.expand_dims(log_prob, range(-len(self.event_shape), 0))
         return self._guarded(draws), self._guarded(in_events).reshape(shape)
 
+    def _sample_then_score(self, key: Array, shape: Shape) -> tuple[Array, Array]:
+        """The same in two calls, for a class whose `_call_sample` does more than run `_sample`."""
+        draws = self._call_sample(key, shape)
+        return draws, self.log_prob(draws)
+
     def _call_tails(self, x: Array) -> Tails:
         return evaluate(self, as_point(self, x), tails_anywhere)
 

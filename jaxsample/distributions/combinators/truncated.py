@@ -248,10 +248,9 @@ class Truncated(Combinator):
         )
 
     def _call_sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        if not self._traits().is_mixed:
-            return super()._call_sample_and_log_prob(key, shape)
-        draws = self._call_sample(key, shape)
-        return draws, self.log_prob(draws)
+        if self._traits().is_mixed:
+            return self._sample_then_score(key, shape)
+        return super()._call_sample_and_log_prob(key, shape)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         fixed = lax.stop_gradient(self)

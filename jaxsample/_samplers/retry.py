@@ -7,7 +7,7 @@ follows the number of attempts needed, not the luck of the worst element.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxsample._jax.arguments import check_size, default_float, known_size
 from jaxsample._jax.failure import failure_value, is_failed
 from jaxsample._jax.loops import bounded_while, unfused
-from jaxsample._jax.types import PyTree, Shape
+from jaxsample._jax.types import PyTree, Shape, Tree
 from jaxsample._samplers.uniforms import Uniforms, child_key
 
 _GROUP = 32  # The flags of this many elements share one word.
@@ -25,8 +25,6 @@ _MAX_ROUNDS = 4096  # This is ample for a whole group at an acceptance rate of 1
 SPARE_ATTEMPT = _MAX_ROUNDS + 1  # `redraw` never gets this far, so its caller may use the uniforms.
 _MAX_BLOCK = 2**17  # A round of this many proposals fills a GPU, and still fits a CPU's cache.
 _GRACE_DRAWS = 32  # `collect` gives up once it is this many draws behind its budget.
-
-Tree = TypeVar("Tree")
 
 
 def redraw(

@@ -12,14 +12,14 @@ Rosenblatt (1952), "Remarks on a multivariate transformation", doi:10.1214/aoms/
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsample._autodiff.gaps import Flux, no_mass_crosses
-from jaxsample._autodiff.implicit import implicit
+from jaxsample._autodiff.implicit import Params, implicit
 from jaxsample._autodiff.refusal import probe_slopes
 
 # The test for gaps follows this many lines along each coordinate.
@@ -28,8 +28,6 @@ _LINES = 128
 _STRETCHES = 16
 # Each stretch is cut into this many cells of equal width, so that some fall into the gap.
 _STEPS = 8
-
-Parameters = TypeVar("Parameters")
 
 
 class Conditionals(Protocol):
@@ -86,8 +84,8 @@ def lattice(count: int, dim: int, dtype: np.dtype) -> list[Array]:
 
 def nothing_crosses(
     table: Conditionals,
-    table_of: Callable[[Parameters], Conditionals],
-    parameters: Parameters,
+    table_of: Callable[[Params], Conditionals],
+    parameters: Params,
     moving: Sequence[int],
     dim: int,
     dtype: np.dtype,
@@ -114,7 +112,7 @@ def nothing_crosses(
         points = [jnp.broadcast_arrays(*earlier[:k], line) for k, line in enumerate(lines)]
         return jnp.stack([table.conditional(x)[0] for x in points], 1)
 
-    def cdfs_of(parameters: Parameters) -> Array:
+    def cdfs_of(parameters: Params) -> Array:
         # The earlier coordinates move as those of a draw would, and take the line with them.
         table = table_of(parameters)
         return cdfs(table, differentiable_point(table, point[:-1]))

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxsample._autodiff.implicit import Moving, Params
 from jaxsample._autodiff.refusal import probe_slopes
+from jaxsample._jax.accuracy import exp
 from jaxsample._numerics.floats import spacing
 
 MOVING_EDGE = (
@@ -55,7 +56,7 @@ def where_density_jumps(log_prob: Callable[[Array], Array], x: Array) -> Array:
     # The density is compared four floats to either side, and 256 times as far out.
     multiples = np.array([-1, 1, -256, 256], at.dtype).reshape((4,) + (1,) * x.ndim)
     offsets = jnp.maximum(4 * spacing(at), 1e-30) * multiples
-    before, after, far_before, far_after = jnp.exp(log_prob(at + offsets))
+    before, after, far_before, far_after = exp(log_prob(at + offsets))
     # A density that falls to zero as a power of the distance has no jump.
     is_vanishing = jnp.maximum(before, after) < 0.5 * jnp.maximum(far_before, far_after)
     # A relative step below 1e-3 is taken for rounding.

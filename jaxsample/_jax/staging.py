@@ -2,12 +2,12 @@
 
 A compiled sampler takes that pytree as an argument. A repeated eager call therefore reuses the
 compiled code, yet sees any global that has changed, and a custom derivative can reach the values
-that the function closes over.
+that the function closes over. The program runs as `rewriting.py` changes it.
 """
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import jax
@@ -19,6 +19,7 @@ from jax.typing import DTypeLike
 from jaxsample._jax.arguments import default_float, working_dtype
 from jaxsample._jax.fingerprint import fingerprint
 from jaxsample._jax.loops import vary_over, varying_axes
+from jaxsample._jax.rewriting import rewritten
 from jaxsample._jax.settings import own_transfers
 from jaxsample._jax.sharding import as_traced
 from jaxsample._jax.types import HostOrDevice, PyTree, Shape
@@ -31,11 +32,16 @@ _NEEDS_A_VALUE = (jax.errors.TracerArrayConversionError, jax.errors.Concretizati
 class _Program:
     """The static part of a `Staged`. Two are equal only if they surely compute the same."""
 
-    identity: Hashable  # This is `fingerprint(jaxpr)`, which is compared in the jaxpr's place.
+    identity: Hashable  # This is `fingerprint(traced)`, which is compared in the jaxpr's place.
     out_tree: jax.tree_util.PyTreeDef
     varying: frozenset[str]  # The arguments were traced as varying along these `shard_map` axes.
     mesh: jax.sharding.AbstractMesh
-    jaxpr: core.Jaxpr = field(compare=False)  # Its inputs are the closure, then the arguments.
+    traced: core.Jaxpr = field(compare=False)  # Its inputs are the closure, then the arguments.
+
+    @cached_property
+    def jaxpr(self) -> core.Jaxpr:
+        """The program that runs. A call that finds compiled code never needs it."""
+        return rewritten(self.traced)
 
     def __deepcopy__(self, memo: object) -> "_Program":
         return self  # It is immutable, and a jaxpr cannot be copied.
@@ -65,25 +71,25 @@ class Staged:
     @property
     def result(self) -> PyTree:
         """The shape and dtype of what a call returns."""
-        avals = (var.aval for var in self.program.jaxpr.outvars)
+        avals = (var.aval for var in self.program.traced.outvars)
         return self.program.out_tree.unflatten(map(_example_like, avals))
 
     @property
     def argument_dtype(self) -> np.dtype:
         """The dtype of the first argument."""
-        return _example_like(self.program.jaxpr.invars[len(self.closure)].aval).dtype
+        return _example_like(self.program.traced.invars[len(self.closure)].aval).dtype
 
     @property
     def names_a_mesh(self) -> bool:
         """Whether the program is tied to a mesh, by its context or by an array that it reads."""
-        jaxpr = self.program.jaxpr
+        jaxpr = self.program.traced
         types: Any = (atom.aval for atom in (*jaxpr.invars, *jaxpr.outvars))
         return any(not aval.sharding.mesh.empty for aval in types)
 
     @property
     def batch_shape(self) -> Shape:
         """The axes that the closure has gained by leaving `vmap`."""
-        first = zip(self.closure[:1], self.program.jaxpr.invars, strict=False)
+        first = zip(self.closure[:1], self.program.traced.invars, strict=False)
         return next((c.shape[: c.ndim - _example_like(var.aval).ndim] for c, var in first), ())
 
     def given(self, first: PyTree) -> "Staged":

@@ -15,11 +15,18 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsample._jax.accuracy import exp, expm1, log, log1p
+from jaxsample._jax.rewriting import accurately
 from jaxsample._jax.settings import promoting
 from jaxsample._jax.types import Flags, Real, Tails
 
 # The primals or the tangents of a derivative rule, and also what the rule returns.
 _Pair = tuple[Array, Array]
+
+# These are JAX's own, with accurate logarithms and exponentials inside.
+logaddexp = accurately(jnp.logaddexp)
+sigmoid = accurately(jax.nn.sigmoid)
+log_sigmoid = accurately(jax.nn.log_sigmoid)
 
 
 def polynomial(coefficients: Sequence[Real], x: Array) -> Array:
@@ -39,7 +46,7 @@ def sin_pi(x: Array) -> Array:
 
 def fast_log(x: Array) -> Array:
     """log(x). On the CPU `jnp.log` of a float64 is a scalar call, which stalls its whole kernel."""
-    return _log_by_series(x) if x.dtype == np.float64 else jnp.log(x)
+    return _log_by_series(x) if x.dtype == np.float64 else log(x)
 
 
 @cache
@@ -80,7 +87,7 @@ def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0, by expm1 where exp(x) is above 1/2 and by log1p elsewhere."""
     is_near_zero = x > -math.log(2)
     near, far = sided(is_near_zero, x, -1)
-    return jnp.where(is_near_zero, jnp.log(-jnp.expm1(near)), jnp.log1p(-jnp.exp(far)))
+    return jnp.where(is_near_zero, log(-expm1(near)), log1p(-exp(far)))
 
 
 def clip(x: Array, low: Real, high: Real) -> Array:
@@ -123,19 +130,19 @@ def log1p_square(z: Array) -> Array:
     is_huge = abs(z) > 2.0**30
     huge = jnp.where(is_huge, abs(z), 1)
     moderate = jnp.where(is_huge, 0, z)
-    return jnp.where(is_huge, 2 * jnp.log(huge), jnp.log1p(moderate * moderate))
+    return jnp.where(is_huge, 2 * log(huge), log1p(moderate * moderate))
 
 
 def log_ratio(x: Array, y: Array) -> Array:
     """log(x / y) for positive numbers: accurate when they are close, finite when far apart."""
     is_close = abs(x - y) < 0.5 * y
     excess = quotient(jnp.where(is_close, x - y, 0), y)
-    return jnp.where(is_close, jnp.log1p(excess), jnp.log(x) - jnp.log(y))
+    return jnp.where(is_close, log1p(excess), log(x) - log(y))
 
 
 def scaled_exp(scale: Array, exponent: Array) -> Array:
     """scale * exp(exponent), finite wherever the product is."""
-    half = jnp.exp(0.5 * exponent)
+    half = exp(0.5 * exponent)
     # The select stops XLA from merging the two factors back into one exponential.
     return jnp.where(half > 0, scale * half, 0) * half
 
@@ -143,18 +150,18 @@ def scaled_exp(scale: Array, exponent: Array) -> Array:
 def times_log(factor: Array, x: Array) -> Array:
     """factor * log(x), with 0 log 0 = 0 and, unlike `xlogy`, no NaN in the gradient at x = 0."""
     at_zero = jnp.where(factor == 0, 0, jnp.where(factor < 0, jnp.inf, -jnp.inf))
-    return jnp.where(x == 0, at_zero, factor * jnp.log(jnp.where(x == 0, 1, x)))
+    return jnp.where(x == 0, at_zero, factor * log(jnp.where(x == 0, 1, x)))
 
 
 def safe_exp(x: Array) -> Array:
     """exp(x), whose gradient is zero instead of NaN where it overflows."""
     overflows = x > math.log(jnp.finfo(x.dtype).max) - 1e-4
-    return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, x)))
+    return jnp.where(overflows, jnp.inf, exp(jnp.where(overflows, 0, x)))
 
 
 def safe_log(p: Array) -> Array:
     """log(p), whose gradient is zero instead of NaN at p = 0."""
-    return jnp.where(p == 0, -jnp.inf, jnp.log(jnp.where(p == 0, 1, p)))
+    return jnp.where(p == 0, -jnp.inf, log(jnp.where(p == 0, 1, p)))
 
 
 @jax.custom_jvp
@@ -172,7 +179,7 @@ def exp_excess(x: Array) -> Array:
     is_near = abs(x) < 0.5
     near = jnp.where(is_near, x, 0)
     series = near * near * polynomial([1 / math.factorial(k + 2) for k in range(terms)], near)
-    return jnp.where(is_near, series, jnp.exp(x) - (1 + x))
+    return jnp.where(is_near, series, exp(x) - (1 + x))
 
 
 def log1p_deficit(r: Array) -> Array:
@@ -189,7 +196,7 @@ def log1p_deficit(r: Array) -> Array:
 def log1p_quotient(a: Array, b: Array) -> Array:
     """log(1 + a / b) for positive numbers, with a value and a gradient that do not overflow."""
     ratio = a / b
-    return jnp.where(ratio < np.inf, jnp.log1p(ratio), jnp.log(a) - jnp.log(b))
+    return jnp.where(ratio < np.inf, log1p(ratio), log(a) - log(b))
 
 
 @log1p_quotient.defjvp
@@ -216,7 +223,7 @@ def complementary(cdf: Array, sf: Array) -> Tails:
 def log_complementary(lower: Array, upper: Array) -> Tails:
     """`complementary` for logarithms."""
     smaller = jnp.where(lower <= upper, lower, upper)
-    return sided(lower <= upper, smaller, jnp.log1p(-jnp.exp(smaller)))
+    return sided(lower <= upper, smaller, log1p(-exp(smaller)))
 
 
 def open_cube(u: Array) -> Array:
@@ -227,7 +234,7 @@ def open_cube(u: Array) -> Array:
 @jax.custom_jvp
 def log_of_tiny(x: Array) -> Array:
     """log(x), with second derivatives that survive where x^2 underflows."""
-    return jnp.log(x)
+    return log(x)
 
 
 @log_of_tiny.defjvp

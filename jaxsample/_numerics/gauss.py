@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.loops import fold
 
 # The nodes and the weights of a quadrature rule.
@@ -51,4 +52,4 @@ def integrate_decay(fall: Callable[[Array], Array], reach: Array) -> Array:
     """
     reach = lax.stop_gradient(reach)
     rule = decay_rule(reach.dtype)
-    return reach * weighted_sum(lambda node: jnp.exp(-fall(node * reach)), rule, reach)
+    return reach * weighted_sum(lambda node: exp(-fall(node * reach)), rule, reach)

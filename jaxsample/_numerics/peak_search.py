@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.stepwise import loop, runs_now, step
 from jaxsample._jax.types import HostOrDevice
 from jaxsample._numerics.floats import spacing
@@ -68,12 +69,12 @@ def _probes_of_every_size(low: Array, high: Array) -> Array:
 @step()
 def _unit_of(x: Array, values: Array, low: Array, high: Array) -> Array:
     """The unit for the probe with the most mass, which on a geometric grid goes as f(x) |x|."""
-    masses = finite_or_nothing(values) + jnp.log(abs(x))
+    masses = finite_or_nothing(values) + log(abs(x))
     size = jnp.where(masses == masses.max(), abs(x), 0).max()
     # Mass that keeps coming until the formula overflows is no sign of a large unit.
-    ends = ((abs(x) > size) & (values + jnp.log(abs(x)) < masses.max() - 1)).any()
+    ends = ((abs(x) > size) & (values + log(abs(x)) < masses.max() - 1)).any()
     ends |= jnp.isfinite(low) & jnp.isfinite(high)
-    return jnp.where(masses.max() > -jnp.inf, unit_for(jnp.log(size), ends), 1)
+    return jnp.where(masses.max() > -jnp.inf, unit_for(log(size), ends), 1)
 
 
 def unit_for(log_size: Array, may_be_large: Array) -> Array:
@@ -118,10 +119,10 @@ def geometric_grid(knots: Array) -> Array:
     outward = jnp.where(from_left, along, 1 - along)
     reach = jnp.where(is_bounded, 0.5 * right - 0.5 * left, furthest_probe(knot))
     # The log distance is 3 + 14 sinh(s) for evenly spaced s, so it is densest within 14 of 3.
-    start = jnp.arcsinh((jnp.log(jnp.minimum(nearest_probe(knot), reach)) - 3) / 14)
-    end = jnp.arcsinh((jnp.log(reach) - 3) / 14)
+    start = jnp.arcsinh((log(jnp.minimum(nearest_probe(knot), reach)) - 3) / 14)
+    end = jnp.arcsinh((log(reach) - 3) / 14)
     s = start + (end - start) * jnp.where(is_bounded, 2, 1) * outward
-    distance = jnp.exp(3 + 14 * jnp.sinh(s))
+    distance = exp(3 + 14 * jnp.sinh(s))
     return jnp.where(reach > 0, knot + jnp.where(from_left, distance, -distance), knot).ravel()
 
 
@@ -235,7 +236,7 @@ def _neighbours(x: Array) -> tuple[Array, Array]:
 def _bulk(x: Array, density: Array, fallback: Array) -> Array:
     """The ends of the bulk, given the log `density` at x, or `fallback` if no probe has mass."""
     before, after = _neighbours(x)
-    mass = density + jnp.log(jnp.maximum(0.5 * after - 0.5 * before, 0))
+    mass = density + log(jnp.maximum(0.5 * after - 0.5 * before, 0))
     is_heavy = (mass >= mass.max() - _BULK_DEPTH) & (mass > -jnp.inf)
     # The lower end is negated, so that one reduction finds both.
     ends = jnp.stack([jnp.where(is_heavy, end, -jnp.inf) for end in (-before, after)]).max(-1)

@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.loops import stored
 from jaxsample._numerics.elementary import first_case
 from jaxsample._numerics.gauss import gauss_legendre
@@ -125,7 +126,7 @@ def assess(mesh: Mesh, values: Array) -> Assessment:
     rise = rows[-1] - rows[0] + frame.stretch
     decay = jnp.where(frame.is_power_law, -rise, 1 + 0.6 * abs(rise))
     decay = jnp.clip(decay, LEAST_POWER * POWER_LAW_STRETCH, 7)
-    log_mass += jnp.log(abs(frame.reach * frame.stretch) / decay)
+    log_mass += log(abs(frame.reach * frame.stretch) / decay)
     log_mass = jnp.where(has_density(top) & (mesh.left < mesh.right), log_mass, -jnp.inf)
 
     # Step 3: find the steepness. Cutting a cell into n pieces divides its term of degree k by n^k,
@@ -144,7 +145,7 @@ def assess(mesh: Mesh, values: Array) -> Assessment:
     noise = _noise(jnp.minimum(*jitters), miss) + _rounding(mesh, rows, top, spread)
     misfit = stored(jnp.maximum(jnp.maximum(bend, miss) - noise, 0))
     # A miss moves less mass at an end that has little density, as beside a zero.
-    weights = [jnp.maximum(jnp.exp(end - top), 1 / 16) for end in (rows[0], rows[-1])]
+    weights = [jnp.maximum(exp(end - top), 1 / 16) for end in (rows[0], rows[-1])]
     miss = jnp.maximum(at_first * weights[0], at_last * weights[1])
     # A power-law cell keeps only the straight line, so its curvature is an error too. That counts
     # for little, since a poor line is still better than no tail at all.

@@ -26,6 +26,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsample._jax.accuracy import exp, expm1, log, log1p
 from jaxsample._jax.settings import promoting
 from jaxsample._loader import storable
 from jaxsample._numerics.elementary import first_case, polynomial, quotient, sided
@@ -82,19 +83,19 @@ class Frame(NamedTuple):
         huge = jnp.clip((outer - inner) * (1 / limits.eps), 0.1 * limits.min, 0.1 * limits.max)
         reach = jnp.where((inner == anchor) & ~is_pole, huge, base - anchor)
         # Only a cell without mass can be so wide that this ratio overflows.
-        stretch = jnp.log1p(jnp.minimum((outer - inner) / reach, 1e30))
+        stretch = log1p(jnp.minimum((outer - inner) / reach, 1e30))
         stretch = first_case([is_pole, is_far], [-POWER_LAW_STRETCH, POWER_LAW_STRETCH], stretch)
         return cls(base, reach, stretch, anchor, is_pole | is_far)
 
     def from_base(self, t: Array | np.ndarray) -> Array:
         """x at t by the plain formula, which is accurate enough for t in [0, 1]."""
-        return self.base + self.reach * jnp.expm1(self.stretch * t)
+        return self.base + self.reach * expm1(self.stretch * t)
 
     def position(self, t: Array) -> Array:
         """x at any t. Close to a pole it is measured from the anchor, so that nothing cancels."""
         base, reach, stretch, anchor, _ = (jnp.broadcast_to(part, t.shape) for part in self)
-        growth = jnp.expm1(stretch * t)
-        from_anchor = anchor + reach * jnp.exp(stretch * t)
+        growth = expm1(stretch * t)
+        from_anchor = anchor + reach * exp(stretch * t)
         return jnp.where(growth < -0.5, from_anchor, base + reach * growth)
 
     def coordinate(self, x: Array) -> Array:
@@ -102,12 +103,12 @@ class Frame(NamedTuple):
         base, reach, stretch, anchor, _ = (jnp.broadcast_to(part, x.shape) for part in self)
         growth = quotient(x - base, reach)
         is_near = growth < -0.5
-        near = jnp.log(jnp.where(is_near, quotient(x - anchor, reach), 1))
-        return jnp.where(is_near, near, jnp.log1p(jnp.where(is_near, 0, growth))) / stretch
+        near = log(jnp.where(is_near, quotient(x - anchor, reach), 1))
+        return jnp.where(is_near, near, log1p(jnp.where(is_near, 0, growth))) / stretch
 
     def log_width(self) -> Array:
         """log |dx / dt| at t = 0."""
-        return jnp.log(abs(self.reach * self.stretch))
+        return log(abs(self.reach * self.stretch))
 
     def is_rising(self) -> Array:
         """Whether x grows with t."""
@@ -139,7 +140,7 @@ class Profile(NamedTuple):
         """The mass per unit of t, in a cell that is not straight."""
         # A straight cell's polynomial could overflow, and put NaN in the other form's gradient.
         log_density = self.log_density(t) + jnp.broadcast_to(self.stretch, t.shape) * t
-        return jnp.exp(jnp.where(self.is_straight, 0, log_density))
+        return exp(jnp.where(self.is_straight, 0, log_density))
 
     def rule(self, like: Array) -> tuple[np.ndarray, np.ndarray]:
         """The cells' Gauss nodes and weights, along an axis in front of those of `like`."""
@@ -160,31 +161,31 @@ class Profile(NamedTuple):
         least = LEAST_POWER * POWER_LAW_STRETCH
         nonzero = jnp.where(abs(rise) < least, least, rise)
         rise = jnp.where(self.is_power_law, jnp.minimum(rise, -least), nonzero)
-        return rise, jnp.where(self.is_power_law, 1, -jnp.expm1(-abs(rise)))
+        return rise, jnp.where(self.is_power_law, 1, -expm1(-abs(rise)))
 
     def log_mass(self) -> Array:
         """The logarithm of the integral over the whole cell."""
         rise, extent = self._line()
         # Nearly all of a straight cell's mass is at its higher end, so the line goes through that.
         end = jnp.where(rise > 0, 1, jnp.zeros_like(rise))
-        straight = self.log_density(end) + self.stretch * end + jnp.log(extent / abs(rise))
+        straight = self.log_density(end) + self.stretch * end + log(extent / abs(rise))
         curved = _integral(self, jnp.zeros_like(rise), jnp.ones_like(rise))
-        return jnp.where(self.is_straight, straight, jnp.log(curved))
+        return jnp.where(self.is_straight, straight, log(curved))
 
     def share(self, t: Array, is_before: Array) -> Array:
         """The share of the mass before t, or after it, in a profile of unit mass."""
         rise, extent = self._line()
         start, length = _interval(t, is_before)
         is_endless = self.is_power_law & ~is_before
-        covered = -jnp.expm1(-abs(rise) * jnp.where(is_endless, 0, length))
+        covered = -expm1(-abs(rise) * jnp.where(is_endless, 0, length))
         from_peak = jnp.where(rise < 0, start, 1 - (start + length))
-        straight = jnp.exp(-abs(rise) * from_peak) * jnp.where(is_endless, 1, covered) / extent
+        straight = exp(-abs(rise) * from_peak) * jnp.where(is_endless, 1, covered) / extent
         return jnp.where(self.is_straight, straight, _integral(self, start, length))
 
     def share_slope(self, t: Array) -> Array:
         """The t-derivative of the share before t."""
         rise, extent = self._line()
-        straight = abs(rise) * jnp.exp(-abs(rise) * jnp.where(rise < 0, t, 1 - t)) / extent
+        straight = abs(rise) * exp(-abs(rise) * jnp.where(rise < 0, t, 1 - t)) / extent
         return jnp.where(self.is_straight, straight, self.density(t))
 
     @jax.jit
@@ -197,10 +198,10 @@ class Profile(NamedTuple):
         rise, extent = self._line()
         from_peak = is_before == (rise < 0)
         beyond = 1 - extent + share * extent
-        distance = -jnp.where(from_peak, jnp.log1p(-share * extent), jnp.log(beyond)) / abs(rise)
+        distance = -jnp.where(from_peak, log1p(-share * extent), log(beyond)) / abs(rise)
         guess = jnp.where(rise < 0, distance, 1 - distance)
         # 1 - distance would lose a small t, so this form is used wherever exp(rise) is moderate.
-        from_start = jnp.log1p(share * jnp.expm1(rise)) / rise
+        from_start = log1p(share * expm1(rise)) / rise
         guess = jnp.where(is_before & (rise > 0) & (rise < 30), from_start, guess)
         guess = jnp.clip(guess, 0, jnp.where(self.is_power_law, 1e6, 1))
 

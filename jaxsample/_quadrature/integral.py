@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.failure import mark_failed
 from jaxsample._jax.types import Real
 from jaxsample._numerics.elementary import log_of_tiny
@@ -70,7 +71,7 @@ class Integral(NamedTuple):
         is_power_law = abs(bend) < 0.02 + 0.1 * abs(fixed[2] - fixed[1])
         diverges = has_one_sign & (log_size == jnp.inf) & (is_power_law | (abs(values[2]) > HUGE))
         converges = has_one_sign & (log_size < jnp.inf)
-        size = jnp.exp(jnp.where(converges, log_size, -jnp.inf))
+        size = exp(jnp.where(converges, log_size, -jnp.inf))
         # A slight bend may fade at once or go on, so half of what it would change is applied.
         correction = lax.stop_gradient(jnp.where(relative_error < 0.5, 0.5 * relative_error, 0))
         error = jnp.where(converges, size * (relative_error - correction), 0)

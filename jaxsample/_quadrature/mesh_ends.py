@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, expm1, log
 from jaxsample._numerics.elementary import log_of_tiny
 from jaxsample._quadrature.cells import in_front_of
 from jaxsample._quadrature.integral import HUGE, Integral, weighted
@@ -58,14 +59,14 @@ class Ends(NamedTuple):
         # So much mass may lie on the floats beside a bound that the bulk shows no scale.
         to_bulk = jnp.maximum(to_bulk, jnp.minimum(4096 * margin, last[1] - last[0]))
         # The way back to the bulk leads away from a bound, and towards any other origin.
-        octaves = (jnp.log(to_bulk) - jnp.log(abs(to_last))) * (1 / math.log(2))
+        octaves = (log(to_bulk) - log(abs(to_last))) * (1 / math.log(2))
         octaves = jnp.where(jnp.isfinite(octaves) & ((octaves > 0) == is_bounded), octaves, 0)
         step = octaves / _STEPS_TO_BULK
         # Near a bound other than zero, only whole octaves lead to points that are floats.
         is_coarse = is_bounded & (abs(to_last) < 1e4 * margin) & (octaves > 3)
         step = jnp.where(is_coarse, jnp.maximum(jnp.floor(step), 1), step)
         back = in_front_of(last, np.arange(TAIL_POINTS - 1, -2, -1))
-        inner = origin + to_last * jnp.exp2(back * step)
+        inner = origin + to_last * exp(math.log(2) * (back * step))
         outer = jnp.where(is_bounded & (back < 0), bounds, last)
         points = jnp.where((back > 0) & (step != 0), inner, outer)
         is_cut &= abs(octaves) < _FAR
@@ -131,7 +132,7 @@ def _slopes_in_depth(depths: Array, changes: Array) -> tuple[Array, Array]:
     for _ in range(2):
         growth = lax.stop_gradient(growth)
         factors = _end_over_mean(growth * lengths)
-        miss = logs[2] - logs[1] + jnp.log(factors[2] / factors[1]) - growth
+        miss = logs[2] - logs[1] + log(factors[2] / factors[1]) - growth
         slope = (factors[2] - factors[1]) / jnp.where(abs(growth) < 1e-2, jnp.inf, growth)
         slope = jnp.where(abs(growth) < 1e-2, 0.5 * (1 + lengths[1]), lengths[1] + slope)
         growth += miss / lax.stop_gradient(slope)
@@ -142,4 +143,4 @@ def _end_over_mean(rise: Array) -> Array:
     """r / (1 - exp(-r)): the last value over the mean, of an exponential that grows by exp(r)."""
     is_flat = abs(rise) < 1e-3
     safe = jnp.where(is_flat, 1, jnp.maximum(rise, -20))
-    return jnp.where(is_flat, 1 + 0.5 * rise, safe / -jnp.expm1(-safe))
+    return jnp.where(is_flat, 1 + 0.5 * rise, safe / -expm1(-safe))

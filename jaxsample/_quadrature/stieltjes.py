@@ -21,6 +21,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.arguments import default_tolerance
 from jaxsample._numerics.gauss import gauss_legendre
 from jaxsample._numerics.reductions import reduce_together
@@ -144,7 +145,7 @@ def _integrate(
     # to a float adds the share `blur` of a smooth change to the misfit. A far tail is the
     # exponential of a large number, so its relative noise grows with that number.
     blur = 8 * mesh.float_gap() / jnp.maximum(width, mesh.float_gap())
-    noise = limits.eps * tail * (16 - 4 * jnp.log(jnp.maximum(tail, limits.tiny))) + 16 * floor
+    noise = limits.eps * tail * (16 - 4 * log(jnp.maximum(tail, limits.tiny))) + 16 * floor
     of_tails = jnp.maximum(misfit(tails) - noise - blur * smooth_change(tails), 0)
     change = smooth_change(values)
     of_values = jnp.maximum(misfit(values) - 16 * limits.eps * size - blur[:, None] * change, 0)

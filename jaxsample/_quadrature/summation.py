@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.loops import fold, only_if
 from jaxsample._numerics.floats import as_real
 from jaxsample._quadrature.integral import Integral, Integrand
@@ -71,7 +72,7 @@ def summed(measure: Measure, fn: Integrand) -> Integral:
     def terms_at(distances: Array, is_counted: Array) -> tuple[Array, Array]:
         """fn and the masses at these distances. fn is not called at a count that has no mass."""
         k = jnp.where(is_counted, origins + sides * distances.astype(dist.dtype), median)
-        masses = jnp.where(is_counted, jnp.exp(dist.log_prob(k)), 0).astype(dtype)
+        masses = jnp.where(is_counted, exp(dist.log_prob(k)), 0).astype(dtype)
         return fn(jnp.where(masses > 0, k, median)), masses[..., None]
 
     # Step 2: add up the chunks. Reverse mode computes each again, and does not store all terms.

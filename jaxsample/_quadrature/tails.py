@@ -11,6 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import log
+
 
 class Rest(NamedTuple):
     """The integral beyond the last point, with the distance between two points as the unit.
@@ -46,5 +48,5 @@ def extrapolate(logs: Array) -> Rest:
     error = jnp.where(bend > 0, jnp.minimum(error, 1), error)
     # One that still rises, but ever more slowly, may peak within the floats, as a lognormal's does.
     may_peak = (bend > least) & (fall * fall < 2 * bend * (math.log(limits.max) - logs[2]))
-    log_size = jnp.where(is_falling | may_peak, logs[2] - jnp.log(rate), jnp.inf)
+    log_size = jnp.where(is_falling | may_peak, logs[2] - log(rate), jnp.inf)
     return Rest(log_size, jnp.where(is_falling, error, jnp.where(may_peak, jnp.inf, 0)))

@@ -1,6 +1,7 @@
 """The logarithm of a tail probability that has underflowed, from the log density alone."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,9 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from numpy.polynomial.laguerre import laggauss
 
+from jaxsample._jax.accuracy import exp, expm1, log
 from jaxsample._jax.loops import only_if
+from jaxsample._jax.rewriting import accurately
 from jaxsample._jax.types import Real, Tails
 from jaxsample._numerics.elementary import log1mexp, safe_log
 from jaxsample._numerics.gauss import weighted_sum
@@ -54,15 +57,15 @@ def log_tails_past_underflow(
         step = lax.stop_gradient(jnp.where(falls, -1 / (slope + 1), 0))
 
         def over_weight(t: Array) -> Array:
-            further = point + distance * jnp.expm1(t * step)
-            return jnp.exp(jnp.where(falls, log_prob(further) - top + t * (step + 1), 0))
+            further = point + distance * expm1(t * step)
+            return exp(jnp.where(falls, log_prob(further) - top + t * (step + 1), 0))
 
         fine = weighted_sum(over_weight, laggauss(8), top)
         coarse = lax.stop_gradient(weighted_sum(over_weight, laggauss(3), top))
-        log_mass = top + jnp.log(jnp.where(falls, abs(step * distance), 1) * fine)
+        log_mass = top + log(jnp.where(falls, abs(step * distance), 1) * fine)
         # Far out the rounding of the log density parts the two rules. That is allowed for, since
         # only the logarithm of the tail is wanted, and it is rounded as much.
-        agrees = abs(jnp.log(fine / coarse)) < 0.01 + 8 * jnp.finfo(top.dtype).eps * abs(top)
+        agrees = abs(log(fine / coarse)) < 0.01 + 8 * jnp.finfo(top.dtype).eps * abs(top)
         return jnp.where(falls & agrees, log_mass, -jnp.inf)
 
     return _log_tails(tails, is_lost, log_far_tail)
@@ -85,7 +88,7 @@ def log_count_tails_past_underflow(
         steps = np.arange(64, dtype=k.dtype).reshape((-1,) + (1,) * k.ndim)
         logs = jnp.maximum(log_prob(jnp.where(is_lost[0], k - steps, k + 1 + steps)), nothing)
         log_ratio = jnp.minimum(logs[-1] - logs[-2], -1e-6)
-        total = logsumexp(logs.at[-1].add(-log1mexp(log_ratio)), 0)
+        total = accurately(partial(logsumexp, axis=0))(logs.at[-1].add(-log1mexp(log_ratio)))
         return jnp.where(total > 0.5 * nothing, total, -jnp.inf).astype(tails[0].dtype)
 
     return _log_tails(tails, is_lost, log_far_tail)

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, log, log1p
 from jaxsample._jax.conditions import NON_NEGATIVE
 from jaxsample._jax.loops import fold
 from jaxsample._jax.types import Shape
-from jaxsample._numerics.elementary import safe_log, sin_pi
+from jaxsample._numerics.elementary import logaddexp, safe_log, sin_pi
 from jaxsample._numerics.gauss import decay_depth, gauss_legendre, weighted_sum
 from jaxsample._samplers.gamma import marsaglia_tsang
 from jaxsample._samplers.retry import redraw
@@ -34,7 +35,7 @@ def _fall(angle: Array, step: Array, concentration: Array, dim: int) -> Array:
         return fall
     # This is sin(angle + step) / sin(angle) - 1.
     growth = _sin(step) * sin_pi(0.5 - angle / math.pi) / _sin(angle) - 2 * half * half
-    return fall - (dim - 2) * jnp.log1p(jnp.maximum(growth, -1 + jnp.finfo(angle.dtype).eps))
+    return fall - (dim - 2) * log1p(jnp.maximum(growth, -1 + jnp.finfo(angle.dtype).eps))
 
 
 def _sin(angle: Array) -> Array:
@@ -72,23 +73,23 @@ def _log_area(angle: Array, direction: Array | int, concentration: Array, dim: i
     reach = jnp.where(reach < room, reach, room)
 
     def density(node: Array) -> Array:
-        return jnp.exp(-_fall(angle, direction * node * reach, concentration, dim))
+        return exp(-_fall(angle, direction * node * reach, concentration, dim))
 
     rule = gauss_legendre(40 if angle.dtype == np.float64 else 20)
-    return safe_log(reach) + jnp.log(weighted_sum(density, rule, reach))
+    return safe_log(reach) + log(weighted_sum(density, rule, reach))
 
 
 def _log_total(concentration: Array, dim: int) -> Array:
     """log(whole mass / density at the mode)."""
     mode = _mode(concentration, dim)
     above = _log_area(mode, 1, concentration, dim)
-    return above if dim == 2 else jnp.logaddexp(above, _log_area(mode, -1, concentration, dim))
+    return above if dim == 2 else logaddexp(above, _log_area(mode, -1, concentration, dim))
 
 
 def log_angle_normalizer(concentration: Array, dim: int) -> Array:
     """The log integral of exp(concentration (cos t - 1)) sin(t)^(dim - 2)."""
     mode = _mode(concentration, dim)
-    log_sines = (dim - 2) * jnp.log(_sin(mode)) if dim > 2 else 0
+    log_sines = (dim - 2) * log(_sin(mode)) if dim > 2 else 0
     return -2 * concentration * _sin(0.5 * mode) ** 2 + log_sines + _log_total(concentration, dim)
 
 
@@ -107,7 +108,7 @@ def angle_tail(angle: Array, concentration: Array, dim: int) -> Tail:
         direction = jnp.where((angle < 0.5) & (concentration * angle**2 < 0.25), -1, direction)
     log_area = _log_area(angle, direction, concentration, dim)
     log_density = -_fall(mode, angle - mode, concentration, dim) - _log_total(concentration, dim)
-    return Tail(log_density + log_area, -direction, jnp.exp(-log_area), jnp.zeros_like(angle))
+    return Tail(log_density + log_area, -direction, exp(-log_area), jnp.zeros_like(angle))
 
 
 def draw_half_tangents(key: Array, concentration: Array, dim: int, shape: Shape) -> Array:
@@ -134,7 +135,7 @@ def draw_half_tangents(key: Array, concentration: Array, dim: int, shape: Shape)
         proposed = b * isotropic
         # Wood's acceptance probability is ((1 + e) exp(-e))^(dim - 1), where e is this excess.
         excess = 0.5 * (1 - b) * (isotropic - 1) / (1 + proposed)
-        is_accepted = fraction(*test, dtype) < jnp.exp(2 * half * (jnp.log1p(excess) - excess))
+        is_accepted = fraction(*test, dtype) < exp(2 * half * (log1p(excess) - excess))
         return jnp.where(is_accepted, proposed, jnp.nan)
 
     # An invalid concentration would never be accepted. The caller marks its draws as failed.

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.arguments import default_int, known_size
 from jaxsample._jax.failure import failure_value
 from jaxsample._jax.loops import only_if
@@ -114,7 +115,7 @@ def _by_table(key: Array, terms: CountTerms, shape: Shape) -> Array:
 
     def masses_at(k: Array) -> Array:
         exponent, spread = terms.saddle_point(k)
-        return jnp.exp(exponent) * lax.rsqrt(spread)
+        return exp(exponent) * lax.rsqrt(spread)
 
     first = jnp.maximum(terms.split_mean().whole - TABLE_SIZE // 2, 0)
     return draw_from_table(key, masses_at, first, terms.last(), shape)
@@ -126,7 +127,7 @@ def _by_inversion(key: Array, terms: CountTerms, shape: Shape) -> Array:
     The masses are summed from the nearer end, so both tails are resolved. The sums are unrolled,
     and fuse into one kernel.
     """
-    first = jnp.exp(terms.log_first())
+    first = exp(terms.log_first())
     u, v = Uniforms.of_shape(key, shape).tails(first.dtype)
     steps = map(terms.step, range(1, _LAST_SMALL_COUNT + 1))
     masses = list(accumulate(steps, operator.mul, initial=first))
@@ -177,7 +178,7 @@ class Hat(NamedTuple):
         exponent, spread = terms.saddle_point(k)
         # The proposal's density is that of z over this derivative of the offset.
         stretch = self.scale + self.skew * z * (1 / 3)
-        return jnp.exp(exponent + 0.5 * z * z - self.log_bound) * stretch * lax.rsqrt(spread)
+        return exp(exponent + 0.5 * z * z - self.log_bound) * stretch * lax.rsqrt(spread)
 
 
 def _attempt(uniforms: Uniforms, terms: CountTerms) -> Array:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.arguments import known_size
 from jaxsample._jax.conditions import NON_NEGATIVE
 from jaxsample._jax.loops import either
@@ -79,4 +80,4 @@ def marsaglia_tsang(uniforms: Uniforms, a: Array) -> Array:
     is_near = abs(w) < 0.25
     remainder = jnp.where(is_near, series, fast_log(1 + w) - w * (1 - w * (0.5 - w * (1 / 3))))
     value = jnp.where(is_near, d + d * (w * (3 + w * (3 + w))), d * (1 + w) ** 3)
-    return jnp.where(fraction(*test, a.dtype) <= jnp.exp(d * (3 * remainder)), value, jnp.nan)
+    return jnp.where(fraction(*test, a.dtype) <= exp(d * (3 * remainder)), value, jnp.nan)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import as_array, as_floats, default_float, on_host, working_dtype
 from jaxsample._jax.conditions import Condition, enforce, weight_conditions
 from jaxsample._jax.failure import all_of
@@ -35,14 +36,14 @@ class Masses(NamedTuple):
         if is_log:
             # Classes at +inf share all of the mass.
             relative = jnp.where(table == jnp.inf, 0, table - top)
-            return cls(jnp.exp(relative), relative)
+            return cls(exp(relative), relative)
         # Dividing by a power of two rounds nothing.
         unit = jnp.minimum(leading_bits(top, 1), 2.0**100)
         linear = table / unit
         # Where the quotient is close to underflow, its logarithm comes from the weight itself.
         is_normal = linear > 1e-30
-        far = safe_log(table) - jnp.log(unit)
-        return cls(linear, jnp.where(is_normal, jnp.log(jnp.where(is_normal, linear, 1)), far))
+        far = safe_log(table) - log(unit)
+        return cls(linear, jnp.where(is_normal, log(jnp.where(is_normal, linear, 1)), far))
 
 
 def rescaled(name: str, table: Numeric, *, is_log: bool, axis: int | None = -1) -> Numeric:

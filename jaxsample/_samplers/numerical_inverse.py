@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import implicit
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.types import Real, Tails
 from jaxsample._numerics.floats import neighbour, spacing
 from jaxsample._numerics.roots import find_root
@@ -90,4 +91,4 @@ def _log_overshoot(tails: Tails, u: Array, v: Array) -> Array:
     # the divisions, which would multiply two tiny tails and underflow.
     reached = jnp.where(jnp.isnan(reached), jnp.nan, reached)
     wanted = jnp.where(u <= v, u, v) / unit
-    return jnp.where(u <= v, 1, -1) * (jnp.log(reached) - jnp.log(wanted))
+    return jnp.where(u <= v, 1, -1) * (log(reached) - log(wanted))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.arguments import known_size
 from jaxsample._jax.failure import failure_value
 from jaxsample._jax.types import Shape
@@ -50,7 +51,7 @@ def race(key: Array, log_weights: Array, shape: Shape) -> Array:
     logarithm of that time. The first to arrive is a weighted draw: this is the Gumbel-max trick.
     """
     u, v = Uniforms.of_shape(key, shape + log_weights.shape[-1:]).tails(log_weights.dtype)
-    return log_weights - jnp.log(-log_from_tails(u, v))
+    return log_weights - log(-log_from_tails(u, v))
 
 
 def _by_comparison(key: Array, weights: Array, shape: Shape) -> Array:
@@ -87,7 +88,7 @@ def _by_two_races(key: Array, masses: Masses, shape: Shape) -> Array:
     length = next((n for n in range(length, 2 * length) if classes % n == 0), length)
     padded = jnp.pad(masses.linear, [(0, 0)] * len(batch) + [(0, -classes % length)])
     totals = padded.reshape((*batch, -(-classes // length), length)).sum(-1)
-    block = jnp.argmax(race(child_key(key, 0), jnp.log(totals), shape), -1).astype(np.int32)
+    block = jnp.argmax(race(child_key(key, 0), log(totals), shape), -1).astype(np.int32)
     members = block[..., None] * length + lax.iota(np.int32, length)
     logs = lookup(masses.log[..., None, :], jnp.minimum(members, classes - 1))
     scores = race(key, jnp.where(members < classes, logs, -jnp.inf), shape)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import log
 from jaxsample._numerics.elementary import clip, quotient, safe_log
 from jaxsample._numerics.floats import neighbour
 from jaxsample._numerics.linear_pieces import at_share, in_tent, tilt_between
@@ -103,8 +104,8 @@ class GridTable(NamedTuple):
         """The normalised log density at a point inside the grid."""
         i, t = _position(self.axes[-1], x[-1])
         left, right = self._at_ends(self.marginals[-1], self._rows_around(x[:-1]), i)
-        log_volume = sum(jnp.log(_span(axis)[..., 0]) for axis in self.axes)
-        return safe_log(left * (1 - t) + right * t) - jnp.log(self.totals[0][..., -1]) - log_volume
+        log_volume = sum(log(_span(axis)[..., 0]) for axis in self.axes)
+        return safe_log(left * (1 - t) + right * t) - log(self.totals[0][..., -1]) - log_volume
 
     def roughly_invert(self, u: Sequence[Array]) -> list[Array]:
         """The point whose conditional cdfs are `u`. For a grid this is exact."""

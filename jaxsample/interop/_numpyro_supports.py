@@ -4,7 +4,6 @@ NumPyro maps the real line onto a support by the class of its constraint. Under 
 unknown whether an end is finite, so `_Range` and its map `_OntoRange` decide that by value.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,8 +11,10 @@ from numpyro.distributions import constraints, transforms
 from numpyro.distributions.constraints import Constraint
 
 import jaxsample as js
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.failure import at_once_if_known, is_traced
 from jaxsample._jax.types import Real
+from jaxsample._numerics.elementary import log_sigmoid, sigmoid
 from jaxsample.distributions.base import Builtin, adapt
 from jaxsample.distributions.custom.from_grid import Grid
 from jaxsample.distributions.custom.from_vector_density import Sliced
@@ -162,22 +163,22 @@ class _OntoRange(transforms.Transform):
     def __call__(self, x: Real) -> Array:
         x, has_low, has_high, low, high = self._with_ends(x)
         # The point is measured from the nearer end, so that a small distance keeps its digits.
-        share = jax.nn.sigmoid(jnp.where(x < 0, x, -x))
+        share = sigmoid(jnp.where(x < 0, x, -x))
         between = jnp.where(x < 0, low + (high - low) * share, high - (high - low) * share)
         # Where the exponential is not used it gets 0, since its overflow would give a NaN gradient.
-        distance = jnp.exp(jnp.where(has_low == has_high, 0, jnp.where(has_low, x, -x)))
+        distance = exp(jnp.where(has_low == has_high, 0, jnp.where(has_low, x, -x)))
         points = [between, low + distance, high - distance]
         return jnp.select([has_low & has_high, has_low, has_high], points, x)
 
     def _inverse(self, y: Real) -> Array:
         y, has_low, has_high, low, high = self._with_ends(y)
-        odds = jnp.log(jnp.where(has_low, y - low, 1)) - jnp.log(jnp.where(has_high, high - y, 1))
+        odds = log(jnp.where(has_low, y - low, 1)) - log(jnp.where(has_high, high - y, 1))
         return jnp.where(has_low | has_high, odds, y)
 
     def log_abs_det_jacobian(self, x: Real, y: Real, intermediates: object = None) -> Array:
         x, has_low, has_high, low, high = self._with_ends(x)
-        log_width = jnp.log(jnp.where(has_low & has_high, high - low, 1))
-        between = log_width + jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x)
+        log_width = log(jnp.where(has_low & has_high, high - low, 1))
+        between = log_width + log_sigmoid(x) + log_sigmoid(-x)
         return jnp.select([has_low & has_high, has_low, has_high], [between, x, -x], 0)
 
     def tree_flatten(self) -> tuple[tuple[_Range], object]:

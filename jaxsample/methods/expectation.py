@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxsample._autodiff.edges import MOVING_EDGE, edges_stay
 from jaxsample._autodiff.implicit import with_derivative_of
 from jaxsample._autodiff.refusal import guard
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.arguments import as_count, default_float, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import has_failures, is_traced, mark_failed
@@ -102,7 +103,7 @@ def _average(fn: Staged, draws: PyTree, log_density: Staged, rank: int) -> PyTre
     zeros = jnp.zeros(count, log_density.result.dtype)
     log_weights = with_derivative_of(lambda p: jax.vmap(p[0])(p[1]), zeros, (log_density, rows))
     # Bessel's correction n / (n - 1) makes the covariance unbiased.
-    weights = jnp.exp(log_weights * (count / (count - 1)))
+    weights = exp(log_weights * (count / (count - 1)))
     weights /= weights.mean()
     ok = ~has_failures(rows)
 

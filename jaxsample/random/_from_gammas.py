@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 import jaxsample as js
+from jaxsample._jax.accuracy import exp, log, log1p
 from jaxsample._jax.arguments import (
     as_array,
     as_count,
@@ -220,7 +221,7 @@ def _f(key: Array, first: Array, second: Array, ok: Flags, shape: Shape, dtype: 
     """A chi-squared over its degrees of freedom is a Gamma(df / 2) over its mean."""
     above = GammaDraws.of(child_key(key, 0), 0.5 * first, shape).log_over_mean(0.5 * first)
     below = GammaDraws.of(child_key(key, 1), 0.5 * second, shape).log_over_mean(0.5 * second)
-    return mark_failed(jnp.exp(above - below), ok).astype(dtype)
+    return mark_failed(exp(above - below), ok).astype(dtype)
 
 
 def _log_sizes(key: Array, p: Array, shape: Shape) -> tuple[Array, Array, Array]:
@@ -231,14 +232,14 @@ def _log_sizes(key: Array, p: Array, shape: Shape) -> tuple[Array, Array, Array]
     p = clip(p, 0, 1e18)
     u, v = Uniforms.of_shape(key, shape).tails(p.dtype)
     gammas = GammaDraws.of(child_key(key, 0), 1 + 1 / p, shape)
-    log_gammas = gammas.log_over_mean(1 + 1 / p) + jnp.log1p(1 / p)
-    return jnp.where(u < v, -1, 1), log_gammas / p + jnp.log(2 * jnp.minimum(u, v)), p
+    log_gammas = gammas.log_over_mean(1 + 1 / p) + log1p(1 / p)
+    return jnp.where(u < v, -1, 1), log_gammas / p + log(2 * jnp.minimum(u, v)), p
 
 
 @compiled("shape", "dtype")
 def _generalized_normal(key: Array, p: Array, ok: Flags, shape: Shape, dtype: np.dtype) -> Array:
     signs, logs, _ = _log_sizes(key, p, shape)
-    return mark_failed(signs * jnp.exp(logs), ok).astype(dtype)
+    return mark_failed(signs * exp(logs), ok).astype(dtype)
 
 
 @compiled("shape", "dtype")
@@ -249,5 +250,5 @@ def _ball(key: Array, p: Array, ok: Flags, shape: Shape, dtype: np.dtype) -> Arr
     """
     signs, logs, p = _log_sizes(child_key(key, 0), p, (shape[-1], *shape[:-1]))
     exponential = -log_from_tails(*Uniforms.of_shape(key, shape[:-1]).tails(p.dtype))
-    x = signs * jnp.exp(logs - jnp.log(jnp.exp(p * logs).sum(0) + exponential) / p)
+    x = signs * exp(logs - log(exp(p * logs).sum(0) + exponential) / p)
     return mark_failed(jnp.moveaxis(x, 0, -1), ok).astype(dtype)

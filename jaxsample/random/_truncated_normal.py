@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import implicit, mapped_like, with_derivative_of
+from jaxsample._jax.accuracy import exp, log1p
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.loops import repeat, unfused
 from jaxsample._jax.settings import promoting
@@ -101,7 +102,7 @@ def _by_newton(low: Array, high: Array, u: Array, v: Array) -> Array:
 
     def density(t: Array) -> Array:
         """phi(a + t) / phi(a)."""
-        return jnp.exp(-t * (a + 0.5 * t))
+        return exp(-t * (a + 0.5 * t))
 
     def mass_between(start: Array, end: Array) -> Array:
         rule = zip(nodes, weights, strict=True)
@@ -111,10 +112,10 @@ def _by_newton(low: Array, high: Array, u: Array, v: Array) -> Array:
         """How far the log tail falls from a to a + t, and its slope there, which is the hazard."""
         at_a = far_excess(a)
         at_t = far_excess(a + t)
-        return t * (a + 0.5 * t) + jnp.log1p((t + (at_t - at_a)) / (a + at_a)), a + t + at_t
+        return t * (a + 0.5 * t) + log1p((t + (at_t - at_a)) / (a + at_a)), a + t + at_t
 
     # As shares of the tail at a, `beyond` lies past the interval, and v + u beyond past the draw.
-    beyond = jnp.where(width < 1e18, jnp.exp(-fall(width)[0]), 0)
+    beyond = jnp.where(width < 1e18, exp(-fall(width)[0]), 0)
     target = -log_from_tails(v + u * beyond, u * (1 - beyond))
     total = mass_between(0 * width, width)
 
@@ -150,7 +151,7 @@ def _density_ratio(x: Array, at: Array) -> Array:
     """phi(x) / phi(at), with a finite gradient at an infinite x."""
     is_finite = jnp.isfinite(x)
     x = jnp.where(is_finite, x, at)
-    return jnp.where(is_finite, jnp.exp(-0.5 * (x - at) * (x + at)), 0)
+    return jnp.where(is_finite, exp(-0.5 * (x - at) * (x + at)), 0)
 
 
 @jax.custom_jvp

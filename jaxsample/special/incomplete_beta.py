@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import pointwise
+from jaxsample._jax.accuracy import exp, log, log1p
 from jaxsample._jax.loops import fold
 from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import exp_excess, log1p_quotient, log_from_tails, sided
@@ -44,8 +45,8 @@ class Proportion(NamedTuple):
     def at_logit(cls, s: Array) -> "Proportion":
         """The point with log(x / y) = s."""
         log_odds = jnp.where(s < 0, s, -s)
-        odds = jnp.exp(log_odds)
-        log_larger = -jnp.log1p(odds)
+        odds = exp(log_odds)
+        log_larger = -log1p(odds)
         smaller = odds / (1 + odds)
         x, y = sided(s < 0, smaller, 1 - smaller)
         return cls(x, y, *sided(s < 0, log_odds + log_larger, log_larger))
@@ -62,7 +63,7 @@ def log_beta_kernel_of_counts(a: Array, b: Array, of_a: Array, of_b: Array, exce
     It is the value at the mode, by Stirling's formula, less a `deviance` for each of a and b.
     """
     smaller, larger = sided(a < b, a, b)
-    peak = 0.5 * (jnp.log(smaller) - log1p_quotient(smaller, larger)) - LOG_SQRT_2PI
+    peak = 0.5 * (log(smaller) - log1p_quotient(smaller, larger)) - LOG_SQRT_2PI
     peak += stirling_error(a + b) - stirling_error(a) - stirling_error(b)
     return peak - deviance(a, of_a, excess) - deviance(b, of_b, -excess)
 
@@ -113,9 +114,9 @@ def _by_series(
     total = fold(add_term, jnp.zeros_like(x), orders, unroll=3)
     # log(x base) is taken whole, since log x and log(base) can cancel, unless x nearly underflows.
     is_normal = x > 1e-30
-    log_whole = jnp.log(jnp.where(is_normal, x, 1) * base)
-    log_mass = a * jnp.where(is_normal, log_whole, log_x + jnp.log(base)) + rest + jnp.log1p(total)
-    return log_mass, jnp.where(is_left, 1, -1).astype(x.dtype), a * jnp.exp(b * log_y) / (1 + total)
+    log_whole = log(jnp.where(is_normal, x, 1) * base)
+    log_mass = a * jnp.where(is_normal, log_whole, log_x + log(base)) + rest + log1p(total)
+    return log_mass, jnp.where(is_left, 1, -1).astype(x.dtype), a * exp(b * log_y) / (1 + total)
 
 
 def _by_quadrature(
@@ -133,17 +134,17 @@ def _by_quadrature(
     def fall(t: Array) -> Array:
         """How far the log density has fallen at a distance t from s. No term is negative."""
         bend = behind * exp_excess(ahead * t) + ahead * exp_excess(-behind * t)
-        return rate * t + n * jnp.log1p(bend)
+        return rate * t + n * log1p(bend)
 
     def refine(t: Array, _: Array) -> Array:
         # Newton's method for fall(t) = decay_depth, in the logarithms of both the fall and t. That
         # copes with a fall that grows linearly and with one that grows exponentially.
         value, slope = lax.stop_gradient(jax.jvp(fall, (t,), (jnp.ones_like(t),)))
-        return t * jnp.exp(-jnp.log(value / decay_depth(t.dtype)) * value / (t * slope))
+        return t * exp(-log(value / decay_depth(t.dtype)) * value / (t * slope))
 
     reach = fold(refine, lax.stop_gradient(quadratic_reach(rate, n * x * y)), np.arange(2))
     area = integrate_decay(fall, reach)
-    return log_beta_kernel(a, b, x, y, excess) + jnp.log(area), side, 1 / area
+    return log_beta_kernel(a, b, x, y, excess) + log(area), side, 1 / area
 
 
 def beta_tail_at(s: Array, a: Array, b: Array) -> Tail:
@@ -158,7 +159,7 @@ def beta_inverse(a: Array, b: Array, u: Array, v: Array) -> Array:
     def asymptote(a: Array, b: Array, u: Array, v: Array) -> Array:
         """The s at which the first term of the series equals u."""
         base, rest = log_series_factor(a, b)
-        return (log_from_tails(u, v) - rest) / a - jnp.log(base)
+        return (log_from_tails(u, v) - rest) / a - log(base)
 
     # The log tails are concave, so the root lies between the roots of their two asymptotes.
     lowest = asymptote(a, b, u, v)
@@ -167,12 +168,12 @@ def beta_inverse(a: Array, b: Array, u: Array, v: Array) -> Array:
     # In the body, s is nearly normal, with a first correction for its skew.
     z = normal_inverse(u, v)
     spread = jnp.sqrt(1 / a + 1 / b)
-    body = jnp.log(a) - jnp.log(b) + z * spread + (1 / b - 1 / a) * (z * z + 2) / 6
+    body = log(a) - log(b) + z * spread + (1 / b - 1 / a) * (z * z + 2) / 6
 
     # Near an end, the asymptote with the next term of the series is closer. The choice affects
     # only the number of steps.
-    below = jnp.exp(lowest) * (a + b)
-    above = jnp.exp(-highest) * (a + b)
+    below = exp(lowest) * (a + b)
+    above = exp(-highest) * (a + b)
     from_below = lowest + jnp.minimum(below / (a + 1), 1)
     from_above = highest - jnp.minimum(above / (b + 1), 1)
     guess = jnp.where(above < 0.3 * (b + 1), from_above, jnp.clip(body, lowest, highest))

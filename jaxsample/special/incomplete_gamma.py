@@ -29,6 +29,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import pointwise, with_velocity
+from jaxsample._jax.accuracy import exp, expm1, log, log1p
 from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import exp_excess, log_from_tails, scaled_exp
 from jaxsample._numerics.gauss import decay_depth, decay_rule, integrate_decay, weighted_sum
@@ -50,7 +51,7 @@ def gamma_tail_of(a: Array, x: Array, rate: Array) -> Tail:
     z = jnp.minimum(rate * x, 0.25 * jnp.finfo(x.dtype).max)
     # Where the product is close to underflow, its logarithm comes from the factors.
     is_normal = z > 1e-30
-    log_z = jnp.where(is_normal, jnp.log(jnp.where(is_normal, z, 1)), jnp.log(rate) + jnp.log(x))
+    log_z = jnp.where(is_normal, log(jnp.where(is_normal, z, 1)), log(rate) + log(x))
     return gamma_tail(a, z, log_z, z - a)
 
 
@@ -83,8 +84,8 @@ def _by_series(a: Array, x: Array, log_x: Array) -> tuple[Array, Array, Array]:
     total = jnp.zeros_like(x)
     for n in range(_series_terms(x.dtype), 0, -1):
         total = (total + (-1) ** n / math.factorial(n) * (a / (a + n))) * x
-    log_mass = a * log_x - log_gamma_1p(a) + jnp.log1p(total)
-    return log_mass, jnp.ones_like(x), a * jnp.exp(-x) / (1 + total)
+    log_mass = a * log_x - log_gamma_1p(a) + log1p(total)
+    return log_mass, jnp.ones_like(x), a * exp(-x) / (1 + total)
 
 
 def _by_quadrature(a: Array, x: Array, excess: Array) -> tuple[Array, Array, Array]:
@@ -100,7 +101,7 @@ def _by_quadrature(a: Array, x: Array, excess: Array) -> tuple[Array, Array, Arr
     direction, reach = _extent(a, x, excess)
     rate = direction * excess
     area = integrate_decay(lambda t: rate * t + x * exp_excess(direction * t), reach)
-    return log_gamma_kernel(a, x, excess) + jnp.log(area), -direction, 1 / area
+    return log_gamma_kernel(a, x, excess) + log(area), -direction, 1 / area
 
 
 def log_gamma_kernel(a: Array, x: Array, excess: Array) -> Array:
@@ -120,7 +121,7 @@ def _extent(a: Array, x: Array, excess: Array) -> tuple[Array, Array]:
     t = quadratic_reach(rate, x)
     # Upwards the fall is x (exp(t) - 1) - a t, which outgrows the quadratic. One fixed-point step
     # allows for that. A Newton step follows in either direction.
-    t = jnp.where(direction > 0, jnp.minimum(t, jnp.log1p((depth + a * t) / x)), t)
+    t = jnp.where(direction > 0, jnp.minimum(t, log1p((depth + a * t) / x)), t)
     bend = exp_excess(direction * t)
     return direction, t - (rate * t + x * bend - depth) / (rate + x * (t + direction * bend))
 
@@ -146,7 +147,7 @@ def gamma_unit(a: Array) -> Array:
 def gamma_tail_at(s: Array, a: Array) -> Tail:
     """`gamma_tail` at x = `gamma_unit(a)` exp(s)."""
     unit = gamma_unit(a)
-    return gamma_tail(a, unit * jnp.exp(s), s + jnp.log(unit), unit * jnp.expm1(s) + (unit - a))
+    return gamma_tail(a, unit * exp(s), s + log(unit), unit * expm1(s) + (unit - a))
 
 
 def gamma_quantile(a: Array, u: Array, v: Array, rate: Array) -> Array:
@@ -154,7 +155,7 @@ def gamma_quantile(a: Array, u: Array, v: Array, rate: Array) -> Array:
     s = gamma_inverse(usable(a), u, v)
     x = scaled_exp(gamma_unit(a) / rate, s)
     # x has its derivative in the rate already. This factor is 1, and adds dx = x ds.
-    return x * jnp.exp(change_of_log_point(s, a, x > 0, (u, v)))
+    return x * exp(change_of_log_point(s, a, x > 0, (u, v)))
 
 
 def gamma_inverse(a: Array, u: Array, v: Array) -> Array:
@@ -165,23 +166,23 @@ def gamma_inverse(a: Array, u: Array, v: Array) -> Array:
 
     # For a small x, solve u = x^a / Gamma(1 + a), and correct that by the next term of the series.
     log_small = (log_from_tails(u, v) + log_gamma) / a
-    log_small += jnp.minimum(jnp.exp(log_small) / (a + 1), 0.5)
+    log_small += jnp.minimum(exp(log_small) / (a + 1), 0.5)
 
     # In the body, (X / a)^(1/3) is nearly normal (Wilson and Hilferty 1931,
     # doi:10.1073/pnas.17.12.684).
     cube_root = 1 - 1 / (9 * a) + normal_inverse(u, v) / (3 * jnp.sqrt(a))
-    body = 3 * jnp.log(jnp.maximum(cube_root, 1e-3)) + jnp.log(a / unit)
+    body = 3 * log(jnp.maximum(cube_root, 1e-3)) + log(a / unit)
 
     # For a large x, take two fixed-point steps on v = x^a exp(-x) / (Gamma(a) (x + 1 - a)).
-    large = leading = jnp.maximum(jnp.log(a) - jnp.log(v) - log_gamma, 1)
+    large = leading = jnp.maximum(log(a) - log(v) - log_gamma, 1)
     for _ in range(2):
-        large = leading + a * jnp.log(large) - jnp.log(jnp.maximum(large + 1 - a, 1))
+        large = leading + a * log(large) - log(jnp.maximum(large + 1 - a, 1))
 
     # The choice affects only the number of steps. The guess for a small x is at most 0.5 above a
     # lower bound, so it also replaces any guess that is further below it.
-    guess = jnp.where(large > 3 * a + 1, jnp.log(large / unit), body)
-    is_small = (log_small < jnp.log(0.3 * (a + 1))) | (guess < log_small - jnp.log(unit) - 0.5)
-    guess = jnp.where(is_small, log_small - jnp.log(unit), guess)
+    guess = jnp.where(large > 3 * a + 1, log(large / unit), body)
+    is_small = (log_small < log(0.3 * (a + 1))) | (guess < log_small - log(unit) - 0.5)
+    guess = jnp.where(is_small, log_small - log(unit), guess)
     guess = jnp.maximum(guess, -0.5 * jnp.finfo(u.dtype).max)
     return invert(gamma_tail_at, (a,), u, v, guess, spread=jnp.minimum(lax.rsqrt(unit), 1))
 
@@ -217,14 +218,14 @@ def _draw_slope(s: Array, a: Array) -> Array:
     autodiff of this function.
     """
     unit = gamma_unit(a)
-    x = unit * jnp.exp(s)
-    excess = unit * jnp.expm1(s) + (unit - a)
+    x = unit * exp(s)
+    excess = unit * expm1(s) + (unit - a)
     is_series = x <= SERIES_END
     # The score is log x - digamma(1 + a), the derivative of log(x^a / Gamma(1 + a)) in a. It is
     # written with Stirling's formula, so that nothing cancels at a large a.
     b = 1 + a
     stirling_slope = jax.jvp(stirling_error, (b,), (jnp.ones_like(b),))[1]
-    score = s + (0.5 / b - stirling_slope - jnp.log1p((a - unit + 1) / unit))
+    score = s + (0.5 / b - stirling_slope - log1p((a - unit + 1) / unit))
 
     # The product rule, term by term, turns the series of `_by_series` into
     #     (dP/da) / f = exp(x) / a * sum over n >= 0 of (-x)^n / n! * term,
@@ -234,7 +235,7 @@ def _draw_slope(s: Array, a: Array) -> Array:
     for n in range(_series_terms(x.dtype), 0, -1):
         term = score * (a / (a + n)) + n / (a + n) ** 2
         total = (total + (-1) ** n / math.factorial(n) * term) * small
-    by_series = -(score + total) * (jnp.exp(small) / a)
+    by_series = -(score + total) * (exp(small) / a)
 
     # Under the integral, df/da is f times (log x - digamma(a)), which is f (score + 1 / a). So
     # ds/da is the integral of (score + 1 / a + t) f(log x + t) / f(log x), from t = 0 to the `end`
@@ -247,7 +248,7 @@ def _draw_slope(s: Array, a: Array) -> Array:
 
     def integrand(node: Array) -> Array:
         t = node * end
-        return (weight_at_x + t) * jnp.exp(-excess * t - large * exp_excess(t))
+        return (weight_at_x + t) * exp(-excess * t - large * exp_excess(t))
 
     by_quadrature = end * weighted_sum(integrand, decay_rule(x.dtype), end, unroll=7)
     return jnp.where(is_series, by_series, by_quadrature)

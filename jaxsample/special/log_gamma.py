@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from scipy.special import bernoulli, zeta
 
+from jaxsample._jax.accuracy import log, log1p
 from jaxsample._jax.types import Real
 from jaxsample._numerics.elementary import log1p_deficit, log1p_quotient, log_ratio, polynomial
 from jaxsample.special.normal import LOG_SQRT_2PI
@@ -38,7 +39,7 @@ def stirling_error(z: Array) -> Array:
     small = jnp.where(z < start, z, 1)
     shifted = small + start
     factors = [(small + step) / shifted for step in range(1, start)]
-    log_product = jnp.log(math.prod(factors, start=jnp.ones_like(z)))
+    log_product = log(math.prod(factors, start=jnp.ones_like(z)))
     log_growth = log1p_quotient(jnp.full_like(z, start), small)
     correction = (small + 0.5) * log_growth - log_product - start
     return _stirling_series(jnp.where(z < start, shifted, z)) + jnp.where(z < start, correction, 0)
@@ -56,7 +57,7 @@ def stirling_error_of_count(k: Array) -> Array:
 def deviance(a: Array, x: Array, excess: Array) -> Array:
     """x - a - a log(x / a), given `excess` = x - a exactly. It is never negative."""
     # For a < 1 the quotient x / a could overflow, so log a is subtracted instead.
-    return deviance_of_count(a, x / jnp.where(a < 1, 1, a), excess, jnp.log(jnp.where(a < 1, a, 1)))
+    return deviance_of_count(a, x / jnp.where(a < 1, 1, a), excess, log(jnp.where(a < 1, a, 1)))
 
 
 def deviance_of_count(a: Array, quotient: Array, excess: Array, log_rest: Real = 0) -> Array:
@@ -64,7 +65,7 @@ def deviance_of_count(a: Array, quotient: Array, excess: Array, log_rest: Real =
     # Near x = a the two terms cancel, so there it is a (r - log(1 + r)) for r = excess / a.
     is_near = abs(excess) < 0.5 * a
     near = a * log1p_deficit(jnp.where(is_near, excess, 0) / jnp.where(is_near, a, 1))
-    return jnp.where(is_near, near, excess - a * (jnp.log(quotient) - log_rest))
+    return jnp.where(is_near, near, excess - a * (log(quotient) - log_rest))
 
 
 def log_rising(b: Array, a: Array) -> tuple[Array, Array]:
@@ -84,7 +85,7 @@ def log_rising(b: Array, a: Array) -> tuple[Array, Array]:
         at_p = at_p * p + (_STIRLING[power // 2] if power % 2 else 0)
         divided = divided * q + at_p
     steps = sum(log1p_quotient(a, b + step) for step in range(start))
-    growth = jnp.log1p(a * p)
+    growth = log1p(a * p)
     deficit = jnp.where(a * p < 0.5, log1p_deficit(jnp.minimum(a * p, 1)), a * p - growth)
     return base, (a - 0.5) * growth - base * deficit - a * p * q * divided - steps
 
@@ -92,7 +93,7 @@ def log_rising(b: Array, a: Array) -> tuple[Array, Array]:
 def log_gamma_1p(a: Array) -> Array:
     """log Gamma(1 + a), accurate as a -> 0."""
     base, rest = log_rising(jnp.ones_like(a), a)
-    return a * jnp.log(base) + rest
+    return a * log(base) + rest
 
 
 def log_gamma_1p_curvature(t: Array) -> Array:
@@ -111,7 +112,7 @@ def digamma_excess(a: Array) -> Array:
 
 def log_gamma_peak(a: Array) -> Array:
     """log(a^a exp(-a) / Gamma(a)): the greatest log density of log X, for X ~ Gamma(a)."""
-    return 0.5 * jnp.log(a) - LOG_SQRT_2PI - stirling_error(a)
+    return 0.5 * log(a) - LOG_SQRT_2PI - stirling_error(a)
 
 
 def log_gamma_entropy(a: Array) -> Array:

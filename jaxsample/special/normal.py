@@ -6,13 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy import special
 
+from jaxsample._jax.accuracy import exp, log, log1p
+from jaxsample._jax.rewriting import accurately
 from jaxsample._jax.settings import promoting
 from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import fast_log, polynomial, sided
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+erf = accurately(special.erf)
+ndtr = accurately(special.ndtr)  # This is the cdf.
 
 # For the normal quantile z with the tails u and v = 1 - u, the ratio z / (u - v) is a smooth
 # function of w = -log(4 u v). So one formula without a branch serves the centre and both tails. It
@@ -55,7 +59,7 @@ def _quantile_ratio(four_uv: Array) -> Array:
     if four_uv.dtype == np.float64:
         s = jnp.sqrt(16 - fast_log(four_uv)) - 4
         return polynomial(_WIDE_NUMERATOR, s) / polynomial(_WIDE_DENOMINATOR, s)
-    s = jnp.sqrt(4 - jnp.log(four_uv)) - 2
+    s = jnp.sqrt(4 - log(four_uv)) - 2
     return polynomial(_NUMERATOR, s) / polynomial(_DENOMINATOR, s)
 
 
@@ -82,7 +86,7 @@ def _define_derivative(inverse: jax.custom_jvp, log_peak: float) -> None:
         du, dv = tangents
         z = inverse(u, v)
         # The change comes from the smaller tail, as the value does.
-        return z, jnp.where(u < v, du, -dv) * jnp.exp(0.5 * z * z - log_peak)
+        return z, jnp.where(u < v, du, -dv) * exp(0.5 * z * z - log_peak)
 
 
 _define_derivative(normal_inverse, -LOG_SQRT_2PI)
@@ -101,7 +105,7 @@ def normal_excess(z: Array) -> Array:
     """E[Z - z | Z > z], which is the hazard density(z) / sf(z), minus z."""
     # Each formula gets a harmless point where it is not used, so that its gradient stays finite.
     near = jnp.where(z < _FAR, z, 0)
-    hazard = jnp.exp(-0.5 * near * near - LOG_SQRT_2PI) / ndtr(-near)
+    hazard = exp(-0.5 * near * near - LOG_SQRT_2PI) / ndtr(-near)
     return jnp.where(z < _FAR, hazard - near, far_excess(jnp.where(z < _FAR, _FAR, z)))
 
 
@@ -111,6 +115,6 @@ def normal_log_tails(z: Array) -> Tails:
     near = jnp.where(size < _FAR, size, 0)
     far = jnp.where(size < _FAR, _FAR, size)
     # The far tail is the density over the hazard.
-    far_tail = -0.5 * far * far - LOG_SQRT_2PI - jnp.log(far + far_excess(far))
-    smaller = jnp.where(size < _FAR, jnp.log(ndtr(-near)), far_tail)
-    return sided(z < 0, smaller, jnp.log1p(-jnp.exp(smaller)))
+    far_tail = -0.5 * far * far - LOG_SQRT_2PI - log(far + far_excess(far))
+    smaller = jnp.where(size < _FAR, log(ndtr(-near)), far_tail)
+    return sided(z < 0, smaller, log1p(-exp(smaller)))

@@ -5,9 +5,9 @@ over their sum, which is Gamma(sum of a). So each formula is a sum of terms for 
 term for the total. In that form nothing cancels at any concentration.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import log
 from jaxsample._numerics.elementary import exp_excess, log_ratio
 from jaxsample.special.log_gamma import (
     digamma_excess,
@@ -26,7 +26,7 @@ def simplex_log_prob(a: Array, log_x: Array, log_ratios: Array) -> Array:
 def simplex_entropy(a: Array) -> Array:
     """log B(a) - sum of (a_i - 1) (digamma(a_i) - digamma(n)), for n = sum of a."""
     n = a.sum(-1, keepdims=True)
-    mean_logs = jnp.log(a / n) + digamma_excess(a) - digamma_excess(n)
+    mean_logs = log(a / n) + digamma_excess(a) - digamma_excess(n)
     return (log_gamma_entropy(a) + mean_logs).sum(-1) - log_gamma_entropy(n[..., 0])
 
 

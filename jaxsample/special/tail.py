@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import implicit, pointwise
+from jaxsample._jax.accuracy import exp, expm1, log
 from jaxsample._jax.conditions import POSITIVE
 from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import log1mexp, log_from_tails, sided
@@ -37,8 +38,8 @@ class Tail(NamedTuple):
 
     def linear(self) -> Tails:
         """(cdf, sf)."""
-        mass = jnp.exp(self.log_mass)
-        rest = jnp.where(mass < 0.5, 1 - mass, -jnp.expm1(self.log_mass))
+        mass = exp(self.log_mass)
+        rest = jnp.where(mass < 0.5, 1 - mass, -expm1(self.log_mass))
         return sided(self.side > 0, mass, rest)
 
     def logs(self) -> Tails:
@@ -102,12 +103,12 @@ def invert(
     """
     parameters, u, v, guess, spread = lax.stop_gradient((parameters, u, v, guess, spread))
     side = jnp.where(u <= v, 1, -1)
-    target = jnp.log(jnp.minimum(u, v))
+    target = log(jnp.minimum(u, v))
 
     def residual(s: Array) -> tuple[Array, Array]:
         tail = tail_at(s, *parameters)
         log_mass = jnp.where(tail.side == side, tail.log_mass, log1mexp(tail.log_mass))
-        slope = tail.slope * jnp.exp(tail.log_mass - log_mass)
+        slope = tail.slope * exp(tail.log_mass - log_mass)
         miss = side * (log_mass - target)
         # For a residual g, Halley's step is Newton's with the slope g' (1 - g g'' / (2 g'^2)). The
         # factor is bounded, since it can be anything far from the root.

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from helpers import close, wide
 
-from jaxsample._autodiff.exact_slopes import with_exact_slopes
 from jaxsample._autodiff.forward_mode import has_no_derivative, push_forward
 from jaxsample._jax.staging import example, stage
 
@@ -27,21 +26,10 @@ def staged(function):
     ids=["tanh", "sigmoid", "expm1"],
 )
 def test_slopes_stay_accurate_where_the_values_saturate(function, slope):
-    exact = with_exact_slopes(staged(function))
+    exact = staged(function)
     values, slopes = jax.jit(lambda x: push_forward(exact, x, jnp.ones_like(x), 0))(X)
     close(values, function(X), 1e-6)
     close(slopes, slope(wide(X)))
-
-
-def test_the_rewritten_function_shares_compiled_code_only_with_its_like():
-    plain = staged(jnp.tanh)
-    exact = with_exact_slopes(plain)
-    assert exact.program != plain.program
-    assert exact.program == with_exact_slopes(staged(jnp.tanh)).program
-    assert exact.program != with_exact_slopes(staged(jnp.expm1)).program
-    slope = jax.jit(lambda function: jax.grad(function)(jnp.float32(12)))
-    assert slope(plain) == 0
-    close(slope(exact), np.cosh(12.0) ** -2)
 
 
 def test_forward_mode_through_a_reverse_rule():

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._numerics.lookups import count_leading, lookup
 from jaxsample._quadrature.tails import extrapolate
 
@@ -127,12 +128,12 @@ class Beyond(NamedTuple):
         # (steepest or flattest, p, end, distance).
         shift = noise[None, None, :, None] * np.array([[[[0, 2, -2]]], [[[0, -2, 2]]]], logs.dtype)
         rest = extrapolate(jnp.moveaxis(logs[None, None] + shift + growth[None], -1, 0))
-        least, most = octave * jnp.exp(rest.log_size + (powers * jnp.log(distances)[None])[None])
+        least, most = octave * exp(rest.log_size + (powers * log(distances)[None])[None])
         sums = jnp.where(most < jnp.inf, (least + most) / 2, least)
         # Rounding may also be biased, so a tail that is noisy at all does not prove a divergence.
         if_infinite = jnp.where(noise[None] > _SMOOTH, jnp.inf, 0)
         if_finite = most - least + sums * rest.relative_error.min(0)
         errors = jnp.where(least < jnp.inf, if_finite, if_infinite)
         # A mass below the square of the least float adds nothing, even to a variance.
-        is_seen = (jnp.exp(logs[:, 2] / 2) > 0)[None]
+        is_seen = (exp(logs[:, 2] / 2) > 0)[None]
         return cls(jnp.where(is_seen, sums, 0), jnp.where(is_seen, errors, 0))

@@ -25,6 +25,7 @@ from jax import Array, lax
 from jaxsample._autodiff.implicit import frozen, with_derivative_of
 from jaxsample._autodiff.rounding import cdf_error, with_rounding
 from jaxsample._autodiff.switches import overflows_between
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import default_float, default_int
 from jaxsample._jax.failure import Report, all_of, is_traced
 from jaxsample._jax.staging import Staged
@@ -190,7 +191,7 @@ def _lay_out(
     mode = around[size - 1]
     first, last = ends
     top = finite_or_nothing(logs).max()
-    masses = jnp.exp(finite_or_nothing(logs) - top)
+    masses = exp(finite_or_nothing(logs) - top)
     # Of the windows that hold the mode and start within the range, take what leaves out least.
     below, above = running_totals(masses)
     may_start = around[:size] >= jnp.minimum(first, mode)
@@ -280,8 +281,8 @@ def assemble(
     bins = Bins(with_window(outer.starts, window), with_window(outer.widths, jnp.ones_like(window)))
     # Masses are relative to the greatest. Only `weights` has a derivative.
     top = tails.logs.max()
-    masses = jnp.exp(tails.logs - top)
-    weights = layout.binned(jnp.exp(logs - top))
+    masses = exp(tails.logs - top)
+    weights = layout.binned(exp(logs - top))
     fixed = lax.stop_gradient(weights)
     beyond = _beyond_ends(evaluation, bounds, top, fixed.sum())
 
@@ -302,7 +303,7 @@ def assemble(
     report = Report(checks, shown)
     ok = jnp.asarray(all_of([is_valid, report.ok]))
     weights = jnp.where(ok, weights, bins.widths > 0)
-    log_normalizer = top + jnp.log(weights.sum())
+    log_normalizer = top + log(weights.sum())
     return CountTable(bins, weights / weights.sum(), beyond, log_normalizer, error, ok), report
 
 
@@ -315,7 +316,7 @@ def _beyond_ends(evaluation: Evaluation, bounds: Bounds, top: Array, total: Arra
     is_cut_off = (abs(ends) == np.iinfo(ends.dtype).max) & is_converted
     goes_on = (is_cut_off & (tails.logs[_ENDS] > -jnp.inf) | tails.is_broken) & (tails.distance > 0)
     far = jnp.where(tails.is_broken[:, None], far.mean(-1, where=jnp.isfinite(far)), far[..., 0])
-    far = jnp.where(goes_on[:, None], far - top - jnp.log(total), -jnp.inf)
+    far = jnp.where(goes_on[:, None], far - top - log(total), -jnp.inf)
     return Beyond.of(far, tails.far_noise, tails.distance)
 
 
@@ -323,16 +324,16 @@ def _missed_peaks(search: PeakSearch, bins: Bins, weights: Array, top: Array) ->
     """The greatest mass that the search saw in a wide bin, at over e times that bin's mean."""
     index = bins.holding(_nearest_counts(search.peaks))
     mean = weights[index] / jnp.maximum(bins.widths[index], 1)
-    heights = jnp.exp(search.heights - top)
+    heights = exp(search.heights - top)
     return jnp.where((bins.widths[index] > 1) & (heights > math.e * mean), heights, 0).max()
 
 
 def _rounding_error(layout: _Layout, values: _Values, logs: Array, weights: Array) -> Array:
     """How far rounding may move the CDF, if the `logs` at the counts give the bins' `weights`."""
     _, noise, drift, _ = values
-    masses = jnp.exp(logs)
+    masses = exp(logs)
     # A mass deviates by mass * noise if the noise is small, but great noise may hide a great mass.
-    deviations = jnp.exp(logs + jnp.maximum(noise - 2, 0)) * jnp.minimum(noise, 2)
+    deviations = exp(logs + jnp.maximum(noise - 2, 0)) * jnp.minimum(noise, 2)
     # Only ratios matter, so the greatest mass counts as exact.
     deviations = jnp.fmax(deviations, 0).at[jnp.argmax(masses)].set(0)
     # The square of the noise biases a mass, as a drift does.

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._autodiff.switches import overflows_between
+from jaxsample._jax.accuracy import exp, log, tanh
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import all_of
 from jaxsample._jax.staging import Staged, example, stage
@@ -103,7 +104,7 @@ def build_slice(box: Box, layout: Layout) -> CheckedSlice:
     depth = -math.log(_LEAST_MASS)
     (_, _, unit), fit, findings = tabulate(line, layout.tolerance / 8, layout.cells, depth)
     edges, masses, tilt, error = _linear_pieces(fit.table, layout.pieces)
-    child = slice_of_pieces(unit * edges, masses, tilt, fit.log_normalizer + jnp.log(unit))
+    child = slice_of_pieces(unit * edges, masses, tilt, fit.log_normalizer + log(unit))
     # The variance alone may overflow in a sound slice.
     leaves = jax.tree.leaves(child._replace(variance=child.mean))
     is_finite = all_of(jnp.isfinite(leaf).all() for leaf in leaves)
@@ -136,10 +137,10 @@ def _linear_pieces(table: DensityTable, pieces: int) -> tuple[Array, Array, Arra
     shares = profile.share(points, jnp.broadcast_to(is_rising, points.shape))
     # The pieces of a cell take all of its mass, even if they stop short of a power law's end.
     start, end = jnp.where(along == 0, 0, jnp.where(along == 1, 1, shares[:2]))
-    masses = jnp.exp(log_share) * clip(end - start, 0, 1)
+    masses = exp(log_share) * clip(end - start, 0, 1)
     # (b - a) / (b + a) = tanh(log(b / a) / 2), for the densities a and b at the ends.
-    tilt = jnp.tanh(0.5 * (profile.log_density(t[1]) - profile.log_density(t[0])))
-    error = jnp.exp(log_share) * abs(shares[2] - start - (end - start) * share_before(0.5, tilt))
+    tilt = tanh(0.5 * (profile.log_density(t[1]) - profile.log_density(t[0])))
+    error = exp(log_share) * abs(shares[2] - start - (end - start) * share_before(0.5, tilt))
     # In a piece that is a few floats wide, this would only measure the rounding of x.
     is_wide = jnp.diff(edges) > 16 * spacing(edges[1:])
     return edges, masses[:-1], tilt[:-1], jnp.where(is_wide & has_mass[:-1], error[:-1], 0).max()
@@ -152,12 +153,12 @@ def _divide_cells(table: DensityTable, pieces: int) -> tuple[Array, Array, Array
     and ends; the length of that cell in its own coordinate; and whether the piece has mass.
     """
     cells = table.cells
-    masses = jnp.exp(cells.log_mass)
+    masses = exp(cells.log_mass)
     rise = abs(cells.profile.rise())
     is_kept = masses > _LEAST_MASS
     # An ordinary cell has length one. A power-law cell is followed until `_LEAST_MASS` remains.
     longest = _LONGEST_POWER_LAW / POWER_LAW_STRETCH
-    length = jnp.minimum(jnp.log(masses / _LEAST_MASS) / rise, longest)
+    length = jnp.minimum(log(masses / _LEAST_MASS) / rise, longest)
     length = jnp.where(cells.frame.is_power_law & is_kept, length, 1)
     # With n pieces in a cell, the error of each goes as mass * variation^2 / n^3. The variation is
     # taken from the slope in the middle alone, so a constant is added for the bend at a mode.

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, log1p
 from jaxsample._jax.loops import bounded_while
 from jaxsample._numerics.elementary import first_case
 from jaxsample._numerics.lookups import first_true
@@ -97,7 +98,7 @@ class _Intervals(NamedTuple):
         order = order[jnp.minimum(lax.iota(np.int32, order.size), jnp.maximum(stack.used - 1, 0))]
         nodes = stack.nodes[order]
         logs = stack.children.slice.log_mass[order]
-        heights = jnp.exp(logs - logs.max())
+        heights = exp(logs - logs.max())
         masses = (heights[1:] + heights[:-1]) * jnp.diff(nodes)
         return cls(order, nodes, logs, jnp.nan_to_num(masses / masses.sum()))
 
@@ -205,10 +206,10 @@ def _errors_of_halves(ends: Array, pair: Slice, node: Array, fresh: Slice) -> tu
     The interval has the `pair` of slices at its `ends`, and the `fresh` one at the `node` between.
     """
     top = jnp.maximum(pair.log_mass.max(), fresh.log_mass)
-    left, right = jnp.exp(pair.log_mass - top)
+    left, right = exp(pair.log_mass - top)
     line = left + (right - left) * (node - ends[0]) / (ends[1] - ends[0])
     # On average a parabola departs from its chord by two thirds of what it does in the middle.
-    mass_error = jnp.clip(_INHERITED * 2 / 3 * (jnp.exp(fresh.log_mass - top) / line - 1), -1, 1)
+    mass_error = jnp.clip(_INHERITED * 2 / 3 * (exp(fresh.log_mass - top) / line - 1), -1, 1)
     # The map 3 s^2 - 2 s^3 moves the probes towards both tails.
     u = [s * s * (3 - 2 * s) for s in lattice(_PROBES, fresh.loc.size, node.dtype)]
     x = fresh.table.roughly_invert(u)
@@ -228,7 +229,7 @@ def _priority(stack: _Stack, intervals: _Intervals, tolerance: float) -> Array:
     priority = jnp.maximum(of_mass, jnp.minimum(of_cdfs, masses / (_LIGHT * tolerance)))
     # Possible peaks go before all else, and among them those that already have a high end.
     depth = logs.max() - jnp.maximum(logs[:-1], logs[1:])
-    priority = jnp.where(_may_hide_peak(nodes, logs), 1e9 / (1 + jnp.log1p(depth)), priority)
+    priority = jnp.where(_may_hide_peak(nodes, logs), 1e9 / (1 + log1p(depth)), priority)
     # Until some mass is found, look between the nodes that are furthest apart in scale.
     separation = jnp.diff(jnp.arcsinh(jnp.arcsinh(nodes)))
     priority = jnp.where(logs.max() > -jnp.inf, priority, 1 + separation)
@@ -289,7 +290,7 @@ def _finish(
     has_nan, has_infinity, diverges, is_inaccurate = (flag > 0 for flag in flags)
 
     # In a power-law tail, the mass beyond x is of the order of |x| times the density.
-    far = jnp.exp(logs - whole.log_mass) * abs(nodes)
+    far = exp(logs - whole.log_mass) * abs(nodes)
     diverges |= (jnp.isinf(low) & (far[0] > tolerance)) | (jnp.isinf(high) & (far[-1] > tolerance))
     diverges |= _is_cut_off(state, whole, overflows, tolerance)
     is_inaccurate |= own_error > tolerance
@@ -304,7 +305,7 @@ def _is_cut_off(state: _State, whole: Slice, overflows: Overflows, tolerance: fl
     has_mass = logs > -jnp.inf
     inner = jnp.stack([first_true(has_mass), nodes.size - 1 - first_true(has_mass[::-1])])
     outer = jnp.clip(inner + np.array([-1, 1]), 0, nodes.size - 1)
-    lost = jnp.exp(logs[inner] - whole.log_mass) * abs(nodes[inner] - whole.loc[0])
+    lost = exp(logs[inner] - whole.log_mass) * abs(nodes[inner] - whole.loc[0])
     # The formula is followed from the middle of the outermost slice with mass to the next node.
     centres = state.stack.children.slice.loc[order[inner]]
     before, after = (jnp.concatenate([nodes[i, None], centres], -1) for i in (inner, outer))

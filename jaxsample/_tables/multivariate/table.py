@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp
 from jaxsample._numerics.elementary import clip, quotient, safe_log
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.linear_pieces import at_share, in_tent, share_before, tilt_between
@@ -256,7 +257,7 @@ def stacked(nodes: Array, children: Slice) -> Slice:
     Every leaf of `children` has a first axis that runs over the nodes.
     """
     top = lax.stop_gradient(children.log_mass.max())
-    heights = jnp.exp(children.log_mass - jnp.where(top > -jnp.inf, top, 0))
+    heights = exp(children.log_mass - jnp.where(top > -jnp.inf, top, 0))
     masses = 0.5 * (heights[1:] + heights[:-1]) * jnp.diff(nodes)
     tilt = tilt_between(heights[:-1], heights[1:])
     log_mass = top + safe_log(masses.sum())

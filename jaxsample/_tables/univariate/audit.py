@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.stepwise import step, when
 from jaxsample._jax.types import HostOrDevice
 from jaxsample._numerics.elementary import sided
@@ -83,7 +84,7 @@ def _cutoffs(refined: Refined, log_normalizer: Array) -> tuple[_Cutoffs, Array]:
     before = beside(at_right, 0)[0]
     is_cutoff = (has_density(before) != has_density(after)) & (mesh.left < mesh.right)
     is_cutoff &= mesh.left > mesh.edges[0]
-    height = jnp.where(is_cutoff, jnp.exp(jnp.maximum(before, after) - log_normalizer), 0)
+    height = jnp.where(is_cutoff, exp(jnp.maximum(before, after) - log_normalizer), 0)
     edge = jnp.where(is_cutoff, mesh.left, 0)
     outwards = jnp.where(has_density(before), 16, -16) * spacing(edge)
     mass = height * jnp.minimum(refined.quantiles.distance(edge), jnp.finfo(edge.dtype).max)
@@ -96,7 +97,7 @@ def _findings(
     refined: Refined, fit: Fit, cutoffs: _Cutoffs, is_overflow: HostOrDevice, tolerance: Array
 ) -> Findings:
     frame = refined.mesh.frame()
-    masses = jnp.exp(fit.table.cells.log_mass)
+    masses = exp(fit.table.cells.log_mass)
     power, power_law_masses, power_law_errors = _power_law_cells(refined, fit)
     # The power has been raised to `LEAST_POWER` wherever it was less.
     diverges = (power < 1.01 * LEAST_POWER) & (power_law_masses > tolerance)
@@ -140,7 +141,7 @@ def _power_law_cells(refined: Refined, fit: Fit) -> tuple[Array, Array, Array]:
     """
     frame = refined.mesh.frame()
     log_mass = refined.cells.log_mass
-    mass = jnp.exp(jnp.minimum(log_mass - fit.log_normalizer, 0))
+    mass = exp(jnp.minimum(log_mass - fit.log_normalizer, 0))
     mass = jnp.where(frame.is_power_law & (log_mass > -jnp.inf), mass, 0)
     # A rough cell has no fitted line, so its slope is taken from its first and last probes.
     is_rough = refined.cells.is_rough(refined.level)
@@ -175,11 +176,11 @@ def _rounding_error(refined: Refined, masses: Array, power: Array) -> Array:
     is_pole = frame.stretch < 0
     gap = spacing(jnp.where(is_pole, frame.anchor, frame.base)) / abs(frame.reach)
     # In a power-law cell, the last float before the pole or infinity gets all the mass beyond it.
-    to_infinity = jnp.log(abs(frame.reach)) - math.log(limits.max)
-    beyond = jnp.exp(power * jnp.where(is_pole, jnp.log(0.5 * gap), to_infinity))
+    to_infinity = log(abs(frame.reach)) - math.log(limits.max)
+    beyond = exp(power * jnp.where(is_pole, log(0.5 * gap), to_infinity))
     on_one_float = jnp.minimum(jnp.where(frame.is_power_law, beyond, gap / frame.stretch), 1)
     # A cell's log mass includes its log width, and is rounded in proportion to that.
-    log_width = jnp.log(refined.quantiles.upper - refined.quantiles.lower)
+    log_width = log(refined.quantiles.upper - refined.quantiles.lower)
     return (masses * on_one_float).max() + limits.eps * (1 + jnp.fmin(abs(log_width), 700) / 8)
 
 
@@ -218,5 +219,5 @@ def _broken_point(refined: Refined, is_harmful: Array) -> Array:
     x = probes(refined.mesh)
     width = jnp.clip(refined.quantiles.upper - refined.quantiles.lower, 1e-30, 1e30)
     width = jnp.where(refined.level > -jnp.inf, width, 1)
-    mismatch = jnp.fmin(abs(jnp.log(abs(x - refined.mesh.anchors) / width)), 1e4)
+    mismatch = jnp.fmin(abs(log(abs(x - refined.mesh.anchors) / width)), 1e4)
     return at_greatest(jnp.where(is_harmful & is_broken(refined.values), -mismatch, -jnp.inf), x)[1]

@@ -24,6 +24,7 @@ from jaxsample._autodiff.implicit import with_derivative_of
 from jaxsample._autodiff.jumps import follow_jumps, jumps_stay
 from jaxsample._autodiff.refusal import guard, probe_slopes
 from jaxsample._autodiff.switches import has_switches
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.staging import Staged
 from jaxsample._numerics.elementary import quotient
 from jaxsample._numerics.gauss import gauss_legendre
@@ -117,7 +118,7 @@ def _jump_search(tabulation: Tabulation) -> tuple[Staged, Array, Array, Array]:
     is_knot = jnp.pad(refined.mesh.left == refined.mesh.anchors, (0, 1))
     is_listed = is_knot & ((edges != 0) | (lax.stop_gradient(given.breakpoints) == 0).any())
     # Below this log density, a jump at each edge would move less than about 1e-5 of the mass.
-    floor = refined.level - jnp.log(refined.quantiles.distance(edges)) - 8
+    floor = refined.level - log(refined.quantiles.distance(edges)) - 8
     return given.function, unit * edges, is_listed, floor
 
 
@@ -144,7 +145,7 @@ def _nothing_crosses(parameters: tuple[Tabulation, DensityTable], moving: Sequen
     tabulation, table = parameters
     refined = tabulation.refined
     frame, _, log_mass, below, above = table.cells
-    masses = jnp.exp(log_mass)
+    masses = exp(log_mass)
     widths = refined.mesh.right - refined.mesh.left
     # In a tail, the density times the distance from the bulk is about the mass beyond, or more. A
     # cell is in a valley if that product is far less than the mass on both sides of it.
@@ -165,7 +166,7 @@ def _nothing_crosses(parameters: tuple[Tabulation, DensityTable], moving: Sequen
         """
         moved, values = _differentiable_nodes(tabulation)
         t, weights = (part.astype(masses.dtype)[:, None] for part in gauss_legendre(len(values)))
-        shares = weights * jnp.exp(refined.values[NODES] - refined.cells.top + frame.stretch * t)
+        shares = weights * exp(refined.values[NODES] - refined.cells.top + frame.stretch * t)
         return sum(shares * values) / sum(shares) + quotient(moved.reach, frame.reach), moved.base
 
     def flux() -> Flux:

@@ -21,6 +21,7 @@ import numpy as np
 from jax import Array
 
 from jaxsample._autodiff.switches import has_switches, overflows_between, switches_of
+from jaxsample._jax.accuracy import exp, log, log1p
 from jaxsample._jax.sharding import as_traced
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.stepwise import runs_now, step, when
@@ -136,10 +137,10 @@ def _log_lost(ends: Ends, values: Array) -> Array:
 
     At a distance d from the peak, moment k has the integrand density d^(k + 1) in log d.
     """
-    log_distances = jnp.log(abs(ends.inside - ends.peak))[None] - _BACK[2::-1].astype(values.dtype)
+    log_distances = log(abs(ends.inside - ends.peak))[None] - _BACK[2::-1].astype(values.dtype)
     growth = (_POWERS[None] + 1).astype(values.dtype) * log_distances[:, None]
     rest = extrapolate(values[:, None] + growth)
-    return rest.log_size + jnp.log1p(rest.relative_error) + math.log(_STEP)
+    return rest.log_size + log1p(rest.relative_error) + math.log(_STEP)
 
 
 @step()
@@ -153,6 +154,6 @@ def lost_moments(refined: Refined, beyond: Beyond, log_normalizer: Array, unit: 
     powers = _POWERS.astype(unit.dtype)
     is_dropped = frame.is_power_law & (frame.stretch > 0) & ~is_tabulated(refined)
     log_mass = jnp.where(is_dropped, refined.cells.log_mass, -jnp.inf)[None]
-    in_cells = log_mass + powers * (jnp.log(abs(frame.reach))[None] + POWER_LAW_STRETCH)
-    logs = jnp.concatenate([in_cells, beyond.log_lost - (powers + 1) * jnp.log(unit)], -1)
-    return jnp.exp(logs.max(-1) - jnp.maximum(log_normalizer, jnp.finfo(unit.dtype).min))
+    in_cells = log_mass + powers * (log(abs(frame.reach))[None] + POWER_LAW_STRETCH)
+    logs = jnp.concatenate([in_cells, beyond.log_lost - (powers + 1) * log(unit)], -1)
+    return exp(logs.max(-1) - jnp.maximum(log_normalizer, jnp.finfo(unit.dtype).min))

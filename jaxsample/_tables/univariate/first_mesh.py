@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.loops import stored
 from jaxsample._jax.stepwise import step
 from jaxsample._numerics.floats import spacing
@@ -73,7 +74,7 @@ class _Arms(NamedTuple):
         return _warp(self.origin + self.stride * number)
 
     def probes(self) -> Array:
-        distance = jnp.minimum(jnp.exp(self.log_distance(self.numbers)), self.reach)
+        distance = jnp.minimum(exp(self.log_distance(self.numbers)), self.reach)
         return self.knot + self.side * distance
 
     def greatest_of_both(self, found: Array) -> Array:
@@ -93,7 +94,7 @@ def _warp(s: Array) -> Array:
 def _unwarp(distance: Array) -> Array:
     """The s at which `_warp` gives the log of this distance, once it is well inside the floats."""
     limits = jnp.finfo(distance.dtype)
-    y = (jnp.log(jnp.clip(distance, float(limits.tiny), 0.03 * float(limits.max))) - 3) / 14
+    y = (log(jnp.clip(distance, float(limits.tiny), 0.03 * float(limits.max))) - 3) / 14
     beyond = y - jnp.clip(y, -1, 1)
     return y - beyond + 2 * beyond / (1 + jnp.sqrt(1 + 8 * abs(beyond)))
 
@@ -191,7 +192,7 @@ def _pole(
     to the middle of the first triple that is not straight. It is made as wide as that because, if
     the knot moves, the huge slopes of any ordinary cells near it would have to cancel.
     """
-    rank, inner, middle = _triples(values, stored(jnp.log(abs(x - arms.knot))))
+    rank, inner, middle = _triples(values, stored(log(abs(x - arms.knot))))
     numbers = arms.numbers[..., : rank.shape[-1]]
     # A sound formula may be NaN or +inf right beside a knot, as -log(x * x) is. The power is then
     # read further out, from the `first` probe that matters.
@@ -240,7 +241,7 @@ def _ends(arms: _Arms, x: Array, values: Array, peak: Array, runs_on: Array, uni
     outwards = sides[:, None] * jnp.where(arms.reach > 0, x, peak).ravel()
     # A probe's weight is the log of what it adds to the eighth moment, per unit of log distance.
     # That moment stands for all that are likely to be asked for.
-    weights = (values + 9 * jnp.log(abs(x - peak))).ravel()
+    weights = (values + 9 * log(abs(x - peak))).ravel()
     with_density = jnp.where(has_density(values.ravel()), outwards, -jnp.inf)
     outermost, weight = jax.vmap(at_greatest, (0, None))(with_density, weights)
     beyond = jnp.where(outwards > outermost[:, None], -outwards, -jnp.inf)
@@ -259,7 +260,7 @@ def _ends(arms: _Arms, x: Array, values: Array, peak: Array, runs_on: Array, uni
     is_abrupt = (gap > 1e-4 * abs(inside - peak)) & (gap < jnp.inf)
     is_abrupt &= weight > heaviest + math.log(jnp.finfo(x.dtype).eps)
     # An end with a thousandth of the mass is too much to extrapolate, and is left to the audit.
-    is_abrupt &= is_far | (weight - 8 * jnp.log(abs(inside - peak)) < math.log(1e-3))
+    is_abrupt &= is_far | (weight - 8 * log(abs(inside - peak)) < math.log(1e-3))
     return Ends(inside, outside, jnp.where(reach < jnp.inf, jnp.inf, knot), peak, is_far, is_abrupt)
 
 
@@ -274,10 +275,10 @@ def first_mesh(knots: Array, scan: Scan, is_continued: Array, size: int) -> Mesh
     reach = jnp.where(arms.is_outer, 0, arms.reach / scan.unit)
 
     # The geometric cells cover a `span` of log distance from `near`, as far as the arm allows.
-    least = jnp.log(jnp.where(scan.is_pole, _POLE_FLOATS, 4) * nearest_to(knot))
-    most = jnp.where(reach < jnp.inf, jnp.log(reach), _last_edge(arms, scan, is_continued))
-    near = jnp.minimum(jnp.maximum(scan.near - jnp.log(scan.unit), least), most)
-    span = jnp.where(reach > 0, jnp.clip(scan.far - jnp.log(scan.unit), near, most) - near, 0)
+    least = log(jnp.where(scan.is_pole, _POLE_FLOATS, 4) * nearest_to(knot))
+    most = jnp.where(reach < jnp.inf, log(reach), _last_edge(arms, scan, is_continued))
+    near = jnp.minimum(jnp.maximum(scan.near - log(scan.unit), least), most)
+    span = jnp.where(reach > 0, jnp.clip(scan.far - log(scan.unit), near, most) - near, 0)
     # The arms get these cells in proportion to their spans, and each keeps two slots for its ends.
     slots = size // knot.size
     cells = jnp.ceil(_FIRST_SHARE * size * span / jnp.maximum(span.sum(), 1e-3))
@@ -292,7 +293,7 @@ def first_mesh(knots: Array, scan: Scan, is_continued: Array, size: int) -> Mesh
     right = knots[1:, None, None] / scan.unit
     arm_end = jnp.where(left < right, 0.5 * left + 0.5 * right, left)
     is_at_end = (number > cells + 1) | ((reach < jnp.inf) & ~(log_distance < most - 1e-3))
-    edges = jnp.where(is_at_end, arm_end, knot + arms.side * jnp.exp(log_distance))
+    edges = jnp.where(is_at_end, arm_end, knot + arms.side * exp(log_distance))
     edges = jnp.where(number == 0, left, edges)
     # The cell that touches the knot starts at edge 0 in a left half, and at edge 1 in a right one.
     # Other cells are of the kind zero, which is plain; `Mesh.of` marks those that reach infinity.
@@ -319,4 +320,4 @@ def _last_edge(arms: _Arms, scan: Scan, is_continued: Array) -> Array:
     is_continued = jnp.where(arms.side > 0, is_continued[1], is_continued[0])
     furthest = furthest_probe(arms.knot / scan.unit)
     edge = jnp.minimum(math.exp(-POWER_LAW_STRETCH) * last_probe, furthest)
-    return jnp.log(jnp.where(is_continued, edge, 0.03 * float(jnp.finfo(edge.dtype).max)))
+    return log(jnp.where(is_continued, edge, 0.03 * float(jnp.finfo(edge.dtype).max)))

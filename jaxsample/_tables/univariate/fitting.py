@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxsample._jax.accuracy import exp, log, log1p
 from jaxsample._jax.loops import stored
 from jaxsample._jax.types import Real
 from jaxsample._numerics.reductions import shares_around
@@ -96,8 +97,8 @@ def fit_table(refined: Refined, frame: Frame, values: Array) -> Fit:
     log_mass = (probed[0] - level + frame.log_width()) + log_integral
     # Where no polynomial fits, the cell is negligible or a few floats wide: a constant will do.
     log_mass = jnp.where(is_smooth, log_mass, jnp.where(is_used, cells.log_mass - level, -jnp.inf))
-    log_sum = jnp.log(jnp.maximum(jnp.exp(log_mass).sum(), jnp.finfo(values.dtype).tiny))
-    scaled = Cells(frame, profile, log_mass - log_sum, *shares_around(jnp.exp(log_mass - log_sum)))
+    log_sum = log(jnp.maximum(exp(log_mass).sum(), jnp.finfo(values.dtype).tiny))
+    scaled = Cells(frame, profile, log_mass - log_sum, *shares_around(exp(log_mass - log_sum)))
     # The constant term is lowered so that each profile has unit mass.
     coefficients = stored(powers - jnp.where(degree == 0, log_integral, 0))
     table = DensityTable.of(refined.mesh.edges, scaled, coefficients)
@@ -122,7 +123,7 @@ def _from_rounding(refined: Refined) -> Array:
     ideal = probe_coordinates(values.dtype)[NODES, None].astype(values.dtype)
 
     def rounded(t: Real | np.ndarray) -> Array:
-        return jnp.log1p((probes(mesh, t) - frame.base) / frame.reach) / frame.stretch
+        return log1p((probes(mesh, t) - frame.base) / frame.reach) / frame.stretch
 
     # The slope is that of a parabola through three probes, or in a power-law cell that of a line
     # through two. In a cell of very few floats those probes are too coarse to give one.

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.loops import stored
 from jaxsample._jax.stepwise import step
 from jaxsample._numerics.elementary import first_case
@@ -130,7 +131,7 @@ def _weigh(mesh: Mesh, log_mass: Array, tolerance: Array) -> _Weights:
     """Normalise the cells' estimated masses. If there is no mass, every share is zero."""
     level = log_mass.max()
     depths = jnp.maximum(level, jnp.finfo(level.dtype).min) - log_mass
-    masses = jnp.exp(-depths)
+    masses = exp(-depths)
     below, above = sums_around(masses)
     total = jnp.maximum(below[-1] + masses[-1], 1)
     # The upper quantiles are negated, so that one reduction to the greatest finds all four.
@@ -153,7 +154,7 @@ def _errors(cells: Assessment, weights: _Weights) -> tuple[Array, Array, Array]:
     # is charged the mass that it would then have.
     is_peak = cells.top + 1e-3 * cells.spread >= jnp.maximum(*beside(cells.top, -jnp.inf))
     may_hide_peak = (share == 1) & is_peak
-    hidden = jnp.exp(jnp.minimum(cells.spread - weights.depths, 0))
+    hidden = exp(jnp.minimum(cells.spread - weights.depths, 0))
     return share, jnp.where(may_hide_peak, hidden, share * weights.masses), may_hide_peak
 
 
@@ -164,7 +165,7 @@ def _pieces(mesh: Mesh, overshoot: Array, steepness: Array, is_minimal: Array) -
     Unless the cut `is_minimal`, a fifth is added, so that one round is likely to be enough. The
     pieces stay about two floats wide or more.
     """
-    needed = jnp.maximum(jnp.exp(jnp.log(overshoot) / order_of(overshoot.dtype)), steepness)
+    needed = jnp.maximum(exp(log(overshoot) / order_of(overshoot.dtype)), steepness)
     room = 0.5 * (mesh.right - mesh.left) / mesh.float_gap()
     needed = jnp.fmin(jnp.where(is_minimal, 1, 1.2) * needed, room)
     return jnp.clip(jnp.ceil(needed), 2, MOST_PIECES)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import implicit
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.loops import stored
 from jaxsample._jax.types import Tails
 from jaxsample._loader import storable
@@ -110,7 +111,7 @@ class DensityTable(NamedTuple):
         (frame, profile, log_mass, below, above), t, on_pole = self._locate(x)
         # In a power-law cell, t = 1e6 stands for infinity: no mass that a float can hold is beyond.
         t = jnp.where(on_pole, 1e6, clip(t, 0, jnp.where(frame.is_power_law, 1e6, 1)))
-        mass = jnp.exp(log_mass)
+        mass = exp(log_mass)
         cdf = below + mass * profile.share(t, frame.is_rising())
         sf = above + mass * profile.share(t, ~frame.is_rising())
         return jnp.where(cdf <= sf, cdf, 1 - sf), jnp.where(cdf <= sf, 1 - cdf, sf)
@@ -124,7 +125,7 @@ class DensityTable(NamedTuple):
         # The part of the tail inside the cell becomes a share of the cell's mass. It is a product
         # and no quotient, whose derivative would square 1 / mass and could overflow.
         rest = jnp.where(tail > 0, tail - below, -tail - above)
-        share = rest * jnp.exp(-jnp.maximum(log_mass, np.log(tiny)))
+        share = rest * exp(-jnp.maximum(log_mass, np.log(tiny)))
         is_before = (tail > 0) == frame.is_rising()
         t = lax.stop_gradient(profile).solve(stored(lax.stop_gradient(share)), is_before)
         t = implicit(_share_miss, t, (profile, share, is_before), lambda t, p: p[0].share_slope(t))
@@ -144,7 +145,7 @@ class DensityTable(NamedTuple):
         mean_t = 1 / jnp.where(frame.is_power_law, jnp.maximum(-profile.rise(), LEAST_POWER), 1)
         means = jnp.where(frame.is_power_law, profile.log_density(mean_t), ordinary)
         means = jnp.where(log_mass > -jnp.inf, means - frame.log_width() + log_mass, 0)
-        return -jnp.sum(jnp.exp(log_mass) * means, -1)
+        return -jnp.sum(exp(log_mass) * means, -1)
 
     def moment(self, centre: Array, power: int) -> tuple[Array, Array]:
         """E[(X - centre)^power] for a power of 1 or 2, and its relative error from far tails."""
@@ -153,7 +154,7 @@ class DensityTable(NamedTuple):
         frame = frame._replace(base=base, anchor=anchor)
         # A distance's power, or a mass, can leave the range of the floats where their product fits.
         # So each distance is multiplied by that root of the mass first.
-        root = jnp.exp(log_mass / power)
+        root = exp(log_mass / power)
         t, shares = _gauss_shares(profile)
         ordinary = (shares * (root[None] * frame.position(t)) ** power).sum(0)
 
@@ -165,7 +166,7 @@ class DensityTable(NamedTuple):
         parts = jnp.where(frame.is_power_law, _power_law_moment(frame, rate, root, power), ordinary)
         parts = jnp.where(diverges, jnp.sign(frame.reach) ** power * jnp.inf, parts)
 
-        error = jnp.exp(jnp.where(diverges, -jnp.inf, log_rest) + jnp.log(rest_error)).sum(-1)
+        error = exp(jnp.where(diverges, -jnp.inf, log_rest) + log(rest_error)).sum(-1)
         error += 0 if self.lost is None else self.lost[..., power - 1]
         size = lax.stop_gradient(abs(parts).sum(-1))
         return parts.sum(-1), jnp.where((size < jnp.inf) & (error > 0), error / size, 0)
@@ -186,7 +187,7 @@ class DensityTable(NamedTuple):
         # From one point to the next, the log of distance^power dx / dt grows by this much.
         growth = (power + 1) * POWER_LAW_STRETCH
         logs = jnp.stack([before - growth, start, end + growth])
-        logs += power * jnp.log(abs(frame.reach))[None]
+        logs += power * log(abs(frame.reach))[None]
         log_size, error = extrapolate(jnp.where(is_tail[None], logs, 0))
         return Rest(jnp.where(is_tail, log_size, -jnp.inf), error)
 

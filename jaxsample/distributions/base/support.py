@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.conditions import Domain
 from jaxsample._jax.failure import is_failed, mark_failed
 from jaxsample._jax.types import PyTree, Real, Tails
@@ -201,7 +202,7 @@ def _cdf_near_end(parameters: tuple[Formulas, Array]) -> Array:
     atoms = dist._atoms()
     has_mass = jnp.where(x == low, any_within(atoms, low, low), any_within(atoms, high, high))
     is_on_end = (x == end) & jnp.isfinite(x) & (low < high) & ~has_mass
-    density = jnp.exp(log_prob_anywhere(*lax.stop_gradient((dist, x))))
+    density = exp(log_prob_anywhere(*lax.stop_gradient((dist, x))))
     # At a pole the slope is infinite. The largest float does not turn a zero cotangent into NaN.
     density = jnp.where(is_on_end, jnp.minimum(density, jnp.finfo(x.dtype).max), 0)
     return density * jnp.where(is_on_end, x - end, 0)

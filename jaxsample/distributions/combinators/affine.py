@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import FINITE, is_zero
 from jaxsample._jax.types import Numeric, PyTree, Real, Shape, Tails
@@ -127,7 +128,7 @@ class Affine(Combinator):
         z = preimage_at_atoms(self._base, self._atoms(), x, regular._backward(x))
         log_prob = self.dist.log_prob(z)
         if not self._traits().is_discrete:
-            log_prob -= jnp.log(abs(regular.scale)).sum(axes)
+            log_prob -= log(abs(regular.scale)).sum(axes)
             log_prob = jnp.where(is_point.any(axes), jnp.inf, log_prob)
         return jnp.where((is_point & (x != self.loc)).any(axes), -jnp.inf, log_prob)
 

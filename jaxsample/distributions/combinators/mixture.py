@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsample._autodiff.implicit import with_derivative_of
 from jaxsample._autodiff.refusal import refuse_weights
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.arguments import broadcast_shape, on_device
 from jaxsample._jax.conditions import Condition, weight_conditions
 from jaxsample._jax.failure import all_of
@@ -156,7 +157,7 @@ class Mixture(Builtin):
         on_point = jnp.where(logs == jnp.inf, less_itself(logs), -jnp.inf)
         # A component of no weight may lie far above the others. The limit keeps its exp finite.
         relative = jnp.where(top == jnp.inf, on_point, jnp.minimum(logs - level, 80))
-        return jnp.where(top == jnp.inf, top, level) + safe_log(self._average(jnp.exp(relative)))
+        return jnp.where(top == jnp.inf, top, level) + safe_log(self._average(exp(relative)))
 
     def _over_points(
         self, average: Callable[[Array], Array], method: Callable[..., PyTree], x: Array

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsample._autodiff.exact_slopes import with_exact_slopes
 from jaxsample._autodiff.forward_mode import push_forward
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.arguments import on_device, on_host, working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import Condition, enforce
@@ -221,11 +221,11 @@ def _with_log_volume(function: Staged, x: Array, event_rank: int) -> tuple[Array
     points = x.shape[: x.ndim - event_rank]
     event = x.shape[x.ndim - event_rank :]
     size = math.prod(event)
-    y, push = jax.linearize(lambda x: with_exact_slopes(function).over(x, event_rank), x)
+    y, push = jax.linearize(lambda x: function.over(x, event_rank), x)
     basis = jnp.eye(size, dtype=x.dtype).reshape((size, *event))
     columns = jax.vmap(lambda e: push(jnp.broadcast_to(e, x.shape)), out_axes=-1)(basis)
     jacobian = columns.reshape((*points, size, size))
-    return y, jnp.log(abs(jacobian[..., 0, 0])) if size == 1 else jnp.linalg.slogdet(jacobian)[1]
+    return y, log(abs(jacobian[..., 0, 0])) if size == 1 else jnp.linalg.slogdet(jacobian)[1]
 
 
 def _log_stretch(forward: Staged, x: Array) -> Array:
@@ -241,7 +241,7 @@ def _rise(forward: Staged, start: Array, x: Array) -> Array:
     def integral(forward: Staged, end: Array) -> Array:
         def slope(t: Array) -> Array:
             at = start + t * (end - start)
-            return push_forward(with_exact_slopes(forward), at, jnp.ones_like(at), 0)[1]
+            return push_forward(forward, at, jnp.ones_like(at), 0)[1]
 
         return (end - start) * weighted_sum(slope, gauss_legendre(8), end)
 
@@ -289,7 +289,7 @@ def _inspect(dist: Builtin, forward: Staged, backward: Staged) -> tuple[Array, A
     # A map that saturates cannot bring a point back.
     is_saturated = jnp.isinf(y).any(y_axes) | jnp.isinf(returned).any(x_axes)
     # Nor can one that is too flat for y to tell the two points apart.
-    change = abs(push_forward(with_exact_slopes(forward), x, returned - x, rank)[1])
+    change = abs(push_forward(forward, x, returned - x, rank)[1])
     is_saturated |= ((change > 0) & (change < 64 * spacing(y))).any(y_axes)
     spread = x.max(0, keepdims=True) - x.min(0, keepdims=True) + 1e3 * jnp.finfo(dtype).eps * abs(x)
     miss = (jnp.maximum(abs(returned - x) - 4 * jnp.nan_to_num(abs(rounding)), 0) / spread).max(

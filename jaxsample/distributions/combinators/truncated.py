@@ -21,6 +21,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsample._autodiff.implicit import implicit
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import (
     as_exact,
     as_floats,
@@ -229,13 +230,13 @@ class Truncated(Combinator):
 
     def _tails(self, x: Array) -> Tails:
         lower, upper = self._log_tails(x)
-        return jnp.exp(lower), jnp.exp(upper)
+        return exp(lower), exp(upper)
 
     def _inverse(self, u: Array, v: Array) -> Array:
         fixed, tails = lax.stop_gradient((self, (u, v)))
         x = fixed._by_rescaling(*tails)
         if not self._is_ordinary:
-            is_hard = fixed._window.needs_solver(jnp.log(jnp.minimum(*tails))) & self._valid()
+            is_hard = fixed._window.needs_solver(log(jnp.minimum(*tails))) & self._valid()
             x = only_if(is_hard, lambda: jnp.where(is_hard, fixed._by_solving(*tails), x), x)
         return self._with_derivative(x, lambda: (u, v))
 
@@ -282,9 +283,9 @@ class Truncated(Combinator):
     def _by_rescaling(self, u: Array, v: Array) -> Array:
         """The quantile in the usual way: the base's inverse at G(low) + (G(high) - G(low)) u."""
         window = self._window
-        mass = jnp.exp(log_between(window.start, window.end)[0])
-        lower = jnp.exp(window.start[0]) + mass * u
-        upper = jnp.exp(window.end[1]) + mass * v
+        mass = exp(log_between(window.start, window.end)[0])
+        lower = exp(window.start[0]) + mass * u
+        upper = exp(window.end[1]) + mass * v
         x = self._base._call_inverse(lower, upper)
         return jnp.clip(x.astype(window.low.dtype), window.low, window.high)
 
@@ -315,7 +316,7 @@ class Truncated(Combinator):
 
         def masses_at(k: Array) -> Array:
             logs = self.dist.log_prob(k)
-            return jnp.exp(logs - logs.max())
+            return exp(logs - logs.max())
 
         beyond = log_between(window.base_log_tails(self._base, last), window.end)[0]
         is_wider = (last < window.high) & (beyond - window.log_mass() > math.log(LEAST_UNIFORM))

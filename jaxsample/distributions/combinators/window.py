@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.loops import fold, only_if
 from jaxsample._jax.types import Real, Tails
-from jaxsample._numerics.elementary import log1mexp, sided
+from jaxsample._numerics.elementary import log1mexp, logaddexp, sided
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.gauss import gauss_legendre
 from jaxsample._samplers.uniforms import LEAST_UNIFORM
@@ -75,7 +76,7 @@ class RemoteTail(NamedTuple):
 
     def log_prob(self, x: Array) -> Array:
         t = self._distance(x)
-        return jnp.log(self.rate + self.curvature * t) - t * (self.rate + 0.5 * self.curvature * t)
+        return log(self.rate + self.curvature * t) - t * (self.rate + 0.5 * self.curvature * t)
 
     def log_tails(self, x: Array) -> Tails:
         t = self._distance(x)
@@ -88,7 +89,7 @@ class RemoteTail(NamedTuple):
     def invert(self, lower: Array, upper: Array) -> Array:
         """The point with these log tails."""
         logs = sided(self.side > 0, lower, upper)
-        inner, outer = (jnp.where(self.is_used, log, -1) for log in logs)
+        inner, outer = (jnp.where(self.is_used, tail, -1) for tail in logs)
         # The distance is the root of a quadratic. With no curvature it would be `linear`.
         linear = -jnp.where(inner < outer, log1mexp(jnp.minimum(inner, -0.5)), outer) / self.rate
         root = jnp.sqrt(1 + 2 * linear * self.curvature / self.rate)
@@ -122,7 +123,7 @@ class Window(NamedTuple):
         if self.log_level is None:
             return subtracted
         width = extent(*self._where_narrow(self.low, self.high))
-        return jnp.where(self.is_narrow, self.log_level + jnp.log(width), subtracted)
+        return jnp.where(self.is_narrow, self.log_level + log(width), subtracted)
 
     def narrow_share(self, base: Builtin, start: Array, end: Array) -> Array:
         """The share of a narrow interval's mass from `start` to `end`; one elsewhere."""
@@ -130,7 +131,7 @@ class Window(NamedTuple):
         low, high = self._where_narrow(self.low, self.high)
         assert self.log_level is not None
         level = log_level(base, start, end, self.is_narrow) - self.log_level
-        return extent(start, end) / extent(low, high) * jnp.exp(jnp.where(self.is_narrow, level, 0))
+        return extent(start, end) / extent(low, high) * exp(jnp.where(self.is_narrow, level, 0))
 
     def _where_narrow(self, start: Array, end: Array) -> tuple[Array, Array]:
         """The two points, and elsewhere 0 and 1, which keep NaN out of the gradient."""
@@ -138,8 +139,8 @@ class Window(NamedTuple):
 
     def log_targets(self, u: Array, v: Array) -> Tails:
         """The base's log tails at the quantile: those at the bounds, weighted by v and u."""
-        lower = self.end[0] + jnp.log(u + v * jnp.exp(self.start[0] - self.end[0]))
-        upper = self.start[1] + jnp.log(v + u * jnp.exp(self.end[1] - self.start[1]))
+        lower = self.end[0] + log(u + v * exp(self.start[0] - self.end[0]))
+        upper = self.start[1] + log(v + u * exp(self.end[1] - self.start[1]))
         return lower, upper
 
     def needs_solver(self, log_share: Real = _LOG_LEAST_UNIFORM) -> Array:
@@ -176,7 +177,7 @@ def log_level(base: Builtin, start: Array, end: Array, is_needed: Array) -> Arra
     def add_node(total: Array, node: tuple[Array, Array]) -> Array:
         x = start + node[0] * (1 if is_summed else end - start)
         term = jnp.where(is_summed & ((x > end) | (x < start)), -jnp.inf, base.log_prob(x))
-        return jnp.logaddexp(total, jnp.maximum(term + node[1], nothing).astype(dtype))
+        return logaddexp(total, jnp.maximum(term + node[1], nothing).astype(dtype))
 
     every_count = np.arange(_SUMMED_COUNTS), np.ones(_SUMMED_COUNTS)
     nodes, weights = every_count if is_summed else gauss_legendre(6)
@@ -210,9 +211,9 @@ def window_of(base: Builtin, low: Array, high: Array, is_ordinary: bool) -> Wind
     eps = jnp.finfo(log_mass.dtype).eps
     has_mass = log_mass > -jnp.inf
     # This is the relative error of the mass, if it is found by subtraction.
-    error = eps * jnp.exp(log_tail - log_mass)
+    error = eps * exp(log_tail - log_mass)
     if traits.sf_floor:
-        error += jnp.where(start[1] < end[0], traits.sf_floor * jnp.exp(-log_mass), 0)
+        error += jnp.where(start[1] < end[0], traits.sf_floor * exp(-log_mass), 0)
     error = jnp.where(has_mass, error, jnp.inf)
     cancels = error > eps / _NARROW
     never = jnp.zeros_like(has_mass)
@@ -238,7 +239,7 @@ def _with_narrow(window: Window, base: Builtin, is_suspect: Array, error: Array)
         levels = log_level(base, starts, jnp.stack([high, middle, high]), is_suspect)
         level = levels[0]
         whole, left, right = lax.stop_gradient(levels)
-        own_error = abs(0.4 * jnp.exp(left - whole) + 0.6 * jnp.exp(right - whole) - 1)
+        own_error = abs(0.4 * exp(left - whole) + 0.6 * exp(right - whole) - 1)
         # Far out the log density itself is coarse, and both ways suffer from that alike.
         own_error = jnp.maximum(own_error - 4 * jnp.finfo(whole.dtype).eps * abs(whole), 0)
     else:

@@ -22,7 +22,7 @@ from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import Report, all_of
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.types import Numeric, Tails
-from jaxsample._numerics.elementary import clip, safe_log
+from jaxsample._numerics.elementary import clip, safe_log, sigmoid
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.lookups import count_leading, lookup
 from jaxsample._numerics.peak_search import geometric_grid, knots_of
@@ -154,7 +154,7 @@ def _build(given: OnInterval, tolerance: float) -> tuple[Inverted, Report]:
     first, last = _sound_stretch(cdf, probes, ends, tolerance)
 
     # The grid's levels crowd towards 0 and 1, and come within 3e-7 of each.
-    targets = jax.nn.sigmoid(jnp.sinh(jnp.linspace(-3.4, 3.4, _GRID - 1, dtype=low.dtype)))
+    targets = sigmoid(jnp.sinh(jnp.linspace(-3.4, 3.4, _GRID - 1, dtype=low.dtype)))
     bracket = jnp.full_like(targets, first), jnp.full_like(targets, last)
     quantiles = find_root(lambda x: _values(cdf, x) - targets, *bracket)
     grid = lax.cummax(jnp.concatenate([first[None], quantiles, last[None]]))

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsample._autodiff.implicit import frozen
 from jaxsample._autodiff.rounding import cdf_error, with_rounding
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import as_array, as_count, as_tolerance, default_tolerance
 from jaxsample._jax.failure import LOG_HINT, Report, all_of, is_traced
 from jaxsample._jax.staging import Staged
@@ -160,7 +161,7 @@ class Tabulated(FromFunction):
         return self._unit * self._table.cell(heaviest).frame.position(middle)
 
     def _log_prob(self, x: Array) -> Array:
-        return self._table.log_prob(self._in_units(x)) - jnp.log(self._unit)
+        return self._table.log_prob(self._in_units(x)) - log(self._unit)
 
     def _tails(self, x: Array) -> Tails:
         return self._table.tails(self._in_units(x))
@@ -194,10 +195,10 @@ class Tabulated(FromFunction):
 
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         x, log_prob = self._table.inverse(*Uniforms.of_shape(key, shape).tails(self._unit.dtype))
-        return clip_to_support(self, self._unit * x), log_prob - jnp.log(self._unit)
+        return clip_to_support(self, self._unit * x), log_prob - log(self._unit)
 
     def _entropy(self) -> Array:
-        return self._table.entropy() + jnp.log(self._unit)
+        return self._table.entropy() + log(self._unit)
 
     def _landmarks(self) -> list[Array]:
         return [lax.stop_gradient(self._unit * jnp.moveaxis(self._table.edges, -1, 0))]
@@ -241,7 +242,7 @@ def _assemble(
     given: OnInterval, fit: Fit, unit: Array, findings: Findings, rounding: Array, target: ArrayLike
 ) -> tuple[Tabulated, Report]:
     """Add the `rounding` in the user's function to the findings. `target` is the tolerance."""
-    shares = jnp.exp(frozen(fit.table).cells.log_mass)
+    shares = exp(frozen(fit.table).cells.log_mass)
     noise = jnp.fmin(rounding[0], 1)  # At worst, a cell's mass is all wrong.
     # A cell's mass averages the noise at ten or so nodes. Its square biases the mass, as a drift.
     from_rounding = cdf_error(shares, shares * noise / 3, rounding[1] + noise**2)
@@ -257,7 +258,7 @@ def _assemble(
     report = Report(checks, places | {"error": findings.error, "enough": enough})
     dist = Tabulated._built(
         all_of([given.is_valid, report.ok]),
-        fit.log_normalizer + jnp.log(unit),
+        fit.log_normalizer + log(unit),
         low=given.low,
         high=given.high,
         error=jnp.clip(from_rounding, findings.error, 1),
@@ -273,4 +274,4 @@ def _assemble(
 def _enough_cells(size: int, overshoot: Array) -> Array:
     """A table size to suggest. At kinks, the slowest case, the error falls as 1 / size^2."""
     wanted = jnp.clip(2 * size * jnp.sqrt(overshoot), 2 * size, MAX_TABLE_SIZE)
-    return jnp.minimum(1 << jnp.ceil(jnp.log2(wanted)).astype(np.int32), MAX_TABLE_SIZE)
+    return jnp.minimum(1 << jnp.ceil(log(wanted) / math.log(2)).astype(np.int32), MAX_TABLE_SIZE)

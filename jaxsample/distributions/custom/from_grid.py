@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxsample._autodiff.gaps import CROSSING
 from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.arguments import as_floats, check_apart, on_device, on_host, unwrapped
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, Condition, enforce
@@ -284,10 +285,10 @@ class Curve(_OnGrid):
         in_front = (-1,) + (1,) * self.values.ndim
         t, weights = (part.astype(self.dtype).reshape(in_front) for part in gauss_legendre(8))
         masses = self._pieces()[0]
-        log_widths = jnp.log(jnp.diff(self.axes[0]))
+        log_widths = log(jnp.diff(self.axes[0]))
         tilt = tilt_between(self.values[..., :-1], self.values[..., 1:])
         g = 1 + tilt * (2 * t * t * (3 - 2 * t) - 1)
-        integral = jnp.sum(weights * 6 * t * (1 - t) * g * jnp.log(g), 0)
+        integral = jnp.sum(weights * 6 * t * (1 - t) * g * log(g), 0)
         return -weighted_log_ratio(masses, safe_log(masses), log_widths - integral).sum(-1)
 
     def _landmarks(self) -> list[Array]:

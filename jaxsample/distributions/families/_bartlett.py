@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import POSITIVE, Condition, enforce
 from jaxsample._jax.failure import mark_failed
@@ -106,8 +107,8 @@ class ByBartlett(Builtin):
         size = self.event_shape[0]
         halves = self._halves()
         gammas = GammaDraws.of(child_key(key, 0), halves, (*shape, size))
-        logs = 0.5 * (gammas.log_over_mean(halves) + jnp.log(2 * halves))
-        diagonal = jnp.exp(logs)[..., None] * jnp.eye(size, dtype=logs.dtype)
+        logs = 0.5 * (gammas.log_over_mean(halves) + log(2 * halves))
+        diagonal = exp(logs)[..., None] * jnp.eye(size, dtype=logs.dtype)
         u, v = Uniforms.of_shape(key, shape + self.event_shape).tails(halves.dtype)
         return jnp.tril(normal_inverse(u, v), -1) + diagonal, logs
 
@@ -116,7 +117,7 @@ class ByBartlett(Builtin):
         size = self.event_shape[0]
         halves = self._halves()
         # This is the log density of each t = log(A_ii^2 / E A_ii^2).
-        t = 2 * logs - jnp.log(2 * halves)
+        t = 2 * logs - log(2 * halves)
         diagonal = log_gamma_peak(halves) - halves * exp_excess(t)
         log_prob = (diagonal - _log_jacobians(logs)).sum(-1) - 0.5 * _squares_below(entries)
         return log_prob - size * (size - 1) / 2 * LOG_SQRT_2PI
@@ -125,7 +126,7 @@ class ByBartlett(Builtin):
         """The entropy of A A^T, and E log det A."""
         size = self.event_shape[0]
         halves = self._halves()
-        mean_logs = 0.5 * (jnp.log(2 * halves) + digamma_excess(halves))
+        mean_logs = 0.5 * (log(2 * halves) + digamma_excess(halves))
         diagonal = (log_gamma_entropy(halves) + _log_jacobians(mean_logs)).sum(-1)
         return diagonal + size * (size - 1) / 2 * (LOG_SQRT_2PI + 0.5), mean_logs.sum(-1)
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.arguments import as_exact, default_int, on_host
 from jaxsample._jax.conditions import Condition, enforce
 from jaxsample._jax.settings import promoting
@@ -42,7 +43,7 @@ class Count(Builtin):
 
     def _log_prob(self, x: Array) -> Array:
         exponent, spread = self._terms().saddle_point(x)
-        return exponent - jnp.where(spread == NO_SPREAD, 0, 0.5 * jnp.log(spread) + LOG_SQRT_2PI)
+        return exponent - jnp.where(spread == NO_SPREAD, 0, 0.5 * log(spread) + LOG_SQRT_2PI)
 
     def _tails(self, x: Array) -> Tails:
         sf, cdf = self._tail(x).linear()
@@ -63,7 +64,7 @@ class Count(Builtin):
         terms = fixed._terms()
         last = terms.last()
         whole = jnp.clip(terms.split_mean().whole, 0, last)
-        depth = -jnp.log(jnp.minimum(u, v))
+        depth = -log(jnp.minimum(u, v))
         reach = jnp.sqrt(2 * depth * terms.moments()[1]) + depth + 7
         below, _ = floor_to(jnp.where(u <= v, reach, 7), whole.dtype)
         above, _ = floor_to(jnp.where(u > v, reach, 7), whole.dtype)

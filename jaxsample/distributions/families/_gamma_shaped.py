@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.conditions import is_zero
 from jaxsample._jax.types import Shape, Tails
 from jaxsample._numerics.elementary import exp_excess, log_ratio, scaled_exp, times_log
@@ -53,10 +54,10 @@ class GammaShaped(Builtin):
         a, rate = self._gamma_parameters()
         is_peaked = (a > 2) & (rate * x > 1e-20)
         z = jnp.where(is_peaked, rate * x, 1)
-        peaked = log_gamma_kernel(jnp.where(a > 2, a, 2), z, z - a) - jnp.log(z)
-        log_power = times_log(a - 1, x) + (a - 1) * jnp.log(rate)
-        direct = log_power - rate * x + jnp.log(a) - log_gamma_1p(a)
-        return jnp.where(is_peaked, peaked, direct) + jnp.log(rate)
+        peaked = log_gamma_kernel(jnp.where(a > 2, a, 2), z, z - a) - log(z)
+        log_power = times_log(a - 1, x) + (a - 1) * log(rate)
+        direct = log_power - rate * x + log(a) - log_gamma_1p(a)
+        return jnp.where(is_peaked, peaked, direct) + log(rate)
 
     def _tail(self, x: Array) -> Tail:
         a, rate = self._gamma_parameters()
@@ -122,6 +123,6 @@ class GammaShaped(Builtin):
 def _relative_change(parameters: tuple[GammaDraws, Array, Array, Array]) -> Array:
     """One, with the derivatives of x / stop_gradient(x) for the draws x that did not underflow."""
     draws, a, rate, is_positive = parameters
-    log_rate = jnp.log(rate)
+    log_rate = log(rate)
     change = change_of_log_point(draws.standard_log(a), a, is_positive)
-    return jnp.exp(change - (log_rate - lax.stop_gradient(log_rate)))
+    return exp(change - (log_rate - lax.stop_gradient(log_rate)))

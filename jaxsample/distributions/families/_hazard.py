@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import exp, expm1
 from jaxsample._jax.types import Real, Shape, Tails
 from jaxsample._numerics.elementary import log1mexp, log_from_tails, safe_exp
 from jaxsample._samplers.uniforms import Uniforms
@@ -16,21 +17,21 @@ def tails_at_log_hazard(log_hazard: Array) -> tuple[Array, Array]:
 
     From log H = 10 on they are 1 and 0 in any dtype. The limit there keeps their gradients finite.
     """
-    return _tails_at_hazard(jnp.exp(jnp.minimum(log_hazard, 10)))
+    return _tails_at_hazard(exp(jnp.minimum(log_hazard, 10)))
 
 
 def log_tails_at_log_hazard(log_hazard: Array) -> tuple[Array, Array]:
     """(log cdf, log sf), given log H."""
     # Below this, 1 - exp(-H) is H to within rounding, and H itself may underflow.
     is_tiny = log_hazard < -40
-    lower = log1mexp(-jnp.exp(jnp.clip(log_hazard, -41, 10)))
+    lower = log1mexp(-exp(jnp.clip(log_hazard, -41, 10)))
     return jnp.where(is_tiny, log_hazard, lower), -safe_exp(log_hazard)
 
 
 def _tails_at_hazard(hazard: Array) -> tuple[Array, Array]:
     """(cdf, sf). For a small H, 1 - sf would cancel, and for a large one the slope of `expm1`."""
-    sf = jnp.exp(-hazard)
-    return jnp.where(hazard < 1, -jnp.expm1(-hazard), 1 - sf), sf
+    sf = exp(-hazard)
+    return jnp.where(hazard < 1, -expm1(-hazard), 1 - sf), sf
 
 
 class ByHazard(Builtin):

@@ -2,9 +2,9 @@
 
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.conditions import FINITE, SCALE, is_zero
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import log_ratio, quotient, safe_log
@@ -32,13 +32,13 @@ class LocationScale(Builtin):
 
     def _standard_log_tails(self, z: Array) -> Tails:
         cdf, sf = self._standard_tails(z)
-        return jnp.log(cdf), jnp.log(sf)
+        return log(cdf), log(sf)
 
     def _standard_inverse(self, u: Array, v: Array) -> Array:
         raise NotImplementedError
 
     def _log_prob(self, x: Array) -> Array:
-        return self._standard_log_prob(quotient(x - self.loc, self.scale)) - jnp.log(self.scale)
+        return self._standard_log_prob(quotient(x - self.loc, self.scale)) - log(self.scale)
 
     def _tails(self, x: Array) -> Tails:
         return self._standard_tails(quotient(x - self.loc, self.scale))
@@ -61,7 +61,7 @@ class LocationScale(Builtin):
         return self.loc + self.scale * z, self._standard_log_prob(z) - safe_log(self.scale)
 
     def _entropy(self) -> Array:
-        return self._standard_entropy + jnp.log(self.scale)
+        return self._standard_entropy + log(self.scale)
 
     def _offset_from(self, other: Self) -> tuple[Array, Array]:
         """The location and the log scale of this distribution, in the other's standard units."""

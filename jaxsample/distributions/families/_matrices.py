@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxsample._jax.accuracy import log
+
 # Up to this size, unrolled arithmetic on the whole batch beats a library call for each matrix.
 _LARGEST_UNROLLED = 8
 
@@ -45,4 +47,4 @@ def invert_lower(factor: Array) -> Array:
 
 def log_diagonal(factor: Array) -> Array:
     """log |factor_ii|, whose sum is the log determinant of a triangular matrix."""
-    return jnp.log(abs(jnp.diagonal(factor, axis1=-2, axis2=-1)))
+    return log(abs(jnp.diagonal(factor, axis1=-2, axis2=-1)))

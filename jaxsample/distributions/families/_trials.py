@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import exp, log1p
 from jaxsample._jax.conditions import PROBABILITY
 from jaxsample._jax.types import Numeric
 from jaxsample._numerics.elementary import safe_log, weighted_log_ratio
@@ -13,7 +14,7 @@ from jaxsample.distributions.base import Builtin
 
 def log_failure(p: Array) -> Array:
     """log(1 - p), whose gradient is zero instead of NaN at p = 1."""
-    return jnp.where(p < 1, jnp.log1p(-jnp.where(p < 1, p, 0)), -jnp.inf)
+    return jnp.where(p < 1, log1p(-jnp.where(p < 1, p, 0)), -jnp.inf)
 
 
 class ByChance(Builtin):
@@ -33,9 +34,9 @@ class ByChance(Builtin):
     def _entropy(self) -> Array:
         """The entropy of one trial."""
         logs = self._log_masses()
-        return -weighted_log_ratio(jnp.exp(logs), logs, jnp.zeros_like(logs)).sum(-1)
+        return -weighted_log_ratio(exp(logs), logs, jnp.zeros_like(logs)).sum(-1)
 
     def _divergence(self, other: Self) -> Array:
         """The divergence of one trial."""
         logs = self._log_masses()
-        return weighted_log_ratio(jnp.exp(logs), logs, other._log_masses()).sum(-1)
+        return weighted_log_ratio(exp(logs), logs, other._log_masses()).sum(-1)

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.types import Shape, Tails
 from jaxsample._numerics.elementary import safe_log, sin_pi
 from jaxsample._samplers.uniforms import Uniforms
@@ -27,7 +28,7 @@ class Arcsine(Bounded):
     """
 
     def _log_prob(self, x: Array) -> Array:
-        return -0.5 * (jnp.log(x - self.low) + jnp.log(self.high - x)) - math.log(math.pi)
+        return -0.5 * (log(x - self.low) + log(self.high - x)) - math.log(math.pi)
 
     def _tails(self, x: Array) -> Tails:
         # Each angle comes from the distances to both ends, since asin loses digits near one.
@@ -47,8 +48,8 @@ class Arcsine(Bounded):
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         # A draw can round onto a pole, so its density 2 / (pi width sin(pi u)) is taken from u.
         nearer = jnp.minimum(*Uniforms.of_shape(key, shape).tails(self.dtype))
-        standard = -jnp.log(0.5 * math.pi * sin_pi(nearer))
+        standard = -log(0.5 * math.pi * sin_pi(nearer))
         return self._sample(key, shape), standard - safe_log(self._width)
 
     def _entropy(self) -> Array:
-        return jnp.log(0.25 * math.pi * self._width)
+        return log(0.25 * math.pi * self._width)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.conditions import SCALE, Condition, is_zero
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import log_ratio, times_log
@@ -37,7 +38,7 @@ def _log_boost_ratio(first: GammaDraws, a: Array, second: GammaDraws, b: Array) 
 
 def _logit(first: GammaDraws, a: Array, second: GammaDraws, b: Array) -> Array:
     """log(G_a / G_b), which is the logit of the beta draw."""
-    return jnp.log(first.core / second.core) + _log_boost_ratio(first, a, second, b)
+    return log(first.core / second.core) + _log_boost_ratio(first, a, second, b)
 
 
 def _log_parts(logit: Array) -> Array:
@@ -107,7 +108,7 @@ class Beta(Builtin):
         point = jnp.where(is_low | is_high, fixed, x)
         inner = jnp.where(is_low, least, point)
         rest = jnp.where(is_high, least, 1 - point)
-        log_prob = log_beta_kernel(a, b, inner, rest, b * inner - a * rest) - jnp.log(inner * rest)
+        log_prob = log_beta_kernel(a, b, inner, rest, b * inner - a * rest) - log(inner * rest)
         log_prob += times_log(a - 1, jnp.where(is_low, x / least, 1))
         log_prob += times_log(b - 1, jnp.where(is_high, 0, jnp.ones_like(x)))
         # At each end, this zero restores the slope of the power that belongs to the other end.
@@ -156,7 +157,7 @@ class Beta(Builtin):
         def with_depths() -> Array:
             # Only the ratio matters, so one of the cores is left whole and the other is damped.
             log_boost = _log_boost_ratio(first, a, second, b)
-            damping = jnp.exp(-abs(log_boost))
+            damping = exp(-abs(log_boost))
             left = first.core * jnp.where(log_boost < 0, damping, 1)
             return _share(left, second.core * jnp.where(log_boost < 0, 1, damping))
 

@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import exp, expm1, log, log1p
 from jaxsample._jax.conditions import POSITIVE
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import log_from_tails, times_log
@@ -47,7 +48,7 @@ class BetaShiftedExponential(Builtin):
 
     def _log_masses(self) -> tuple[Array, Array]:
         """The log masses of the head, which is below 1, and of the tail."""
-        return -jnp.log1p(self._odds), -jnp.log1p(1 / self._odds)
+        return -log1p(self._odds), -log1p(1 / self._odds)
 
     def _support(self) -> tuple[float, float]:
         return 0.0, math.inf
@@ -57,28 +58,28 @@ class BetaShiftedExponential(Builtin):
 
     def _log_prob(self, x: Array) -> Array:
         head, tail = self._log_masses()
-        power = head + jnp.log(self.theta) + times_log(self.theta - 1, x)
+        power = head + log(self.theta) + times_log(self.theta - 1, x)
         return jnp.where(x < 1, power, tail + (1 - x))
 
     def _log_tails(self, x: Array) -> Tails:
         head, tail = self._log_masses()
         cdf, sf = self._tails(x)
-        log_power = head + self.theta * jnp.log(x)
-        log_cdf = jnp.where(x < 1, log_power, jnp.log(jnp.where(x < 1, 1, cdf)))
-        return log_cdf, jnp.where(x < 1, jnp.log(jnp.where(x < 1, sf, 1)), tail + (1 - x))
+        log_power = head + self.theta * log(x)
+        log_cdf = jnp.where(x < 1, log_power, log(jnp.where(x < 1, 1, cdf)))
+        return log_cdf, jnp.where(x < 1, log(jnp.where(x < 1, sf, 1)), tail + (1 - x))
 
     def _tails(self, x: Array) -> Tails:
         # Each tail adds up its share of both parts, as terms of one sign, so neither cancels.
-        power = self.theta * jnp.log(jnp.where(x < 1, x, 1))
+        power = self.theta * log(jnp.where(x < 1, x, 1))
         decay = jnp.where(x < 1, 0, 1 - x)
-        cdf = jnp.exp(power) - self._odds * jnp.expm1(decay)
-        sf = self._odds * jnp.exp(decay) - jnp.expm1(power)
+        cdf = exp(power) - self._odds * expm1(decay)
+        sf = self._odds * exp(decay) - expm1(power)
         return cdf / (1 + self._odds), sf / (1 + self._odds)
 
     def _inverse(self, u: Array, v: Array) -> Array:
         head, tail = self._log_masses()
         power = log_from_tails(u, v) - head  # This is theta log x, if x is in the head.
-        in_head = jnp.exp(jnp.where(power < 0, power, 0) / self.theta)
+        in_head = exp(jnp.where(power < 0, power, 0) / self.theta)
         return jnp.where(power < 0, in_head, 1 + (tail - log_from_tails(v, u)))
 
     def _mean(self) -> Array:
@@ -94,10 +95,10 @@ class BetaShiftedExponential(Builtin):
         u, v = Uniforms.of_shape(key, shape).tails(self.dtype)
         head, _ = self._log_masses()
         power = log_from_tails(u, v) - head
-        in_head = head + jnp.log(self.theta) + (1 - 1 / self.theta) * power
+        in_head = head + log(self.theta) + (1 - 1 / self.theta) * power
         return self._sample(key, shape), jnp.where(power < 0, in_head, log_from_tails(v, u))
 
     def _entropy(self) -> Array:
         head, tail = self._log_masses()
-        of_head = jnp.exp(head) * (1 - 1 / self.theta - jnp.log(self.theta) - head)
-        return of_head + jnp.exp(tail) * (1 - tail)
+        of_head = exp(head) * (1 - 1 / self.theta - log(self.theta) - head)
+        return of_head + exp(tail) * (1 - tail)

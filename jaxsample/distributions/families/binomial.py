@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import log1p
 from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import PROBABILITY
 from jaxsample._jax.failure import is_traced
@@ -49,7 +50,7 @@ class BinomialTerms(NamedTuple):
         return self.n
 
     def log_first(self) -> Array:
-        return self.n * jnp.log1p(-self.p)
+        return self.n * log1p(-self.p)
 
     def step(self, k: int) -> Array:
         remaining = jnp.maximum(self.n.astype(self.p.dtype) - (k - 1), 0)

@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.conditions import FINITE
 from jaxsample._jax.types import Numeric
 from jaxsample.distributions.families._hazard import ByHazard
@@ -47,7 +48,7 @@ class BrownianMaximum(ByHazard):
         return self._start, math.inf
 
     def _log_prob(self, x: Array) -> Array:
-        return jnp.log(2 * (x + (x - self.endpoint))) - self._hazard(x)
+        return log(2 * (x + (x - self.endpoint))) - self._hazard(x)
 
     def _hazard(self, x: Array) -> Array:
         return 2 * x * (x - self.endpoint)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import (
     as_array,
     as_exact,
@@ -21,7 +22,7 @@ from jaxsample._jax.failure import all_of
 from jaxsample._jax.types import Flags, HostOrDevice, Numeric, PyTree, Shape, Tails
 from jaxsample._jax.whole import Whole, dtype_of, packed, unpacked
 from jaxsample._loader import Fields
-from jaxsample._numerics.elementary import safe_log, weighted_log_ratio
+from jaxsample._numerics.elementary import logaddexp, safe_log, weighted_log_ratio
 from jaxsample._numerics.lookups import count_leading, locate_tails, lookup, running_shares
 from jaxsample._numerics.reductions import weighted_moments
 from jaxsample._quadrature.integral import Integral, Integrand
@@ -138,7 +139,7 @@ class Categorical(Builtin):
 
     def _log_prob(self, x: Array) -> Array:
         points, masses = self._in_order()
-        log_total = jnp.log(masses.linear.sum(-1))
+        log_total = log(masses.linear.sum(-1))
         if self._values is None:
             return lookup(masses.log, jnp.clip(x, 0, points.shape[-1] - 1)) - log_total
         logs = jnp.vectorize(_merge_repeats, signature="(k),(k)->(k)")(points, masses.log)
@@ -155,19 +156,20 @@ class Categorical(Builtin):
         points, masses = self._in_order()
         # This stands in for -inf during the sums, in which -inf would give a NaN gradient.
         nothing = 0.5 * jnp.finfo(masses.log.dtype).min
-        logs = jnp.maximum(masses.log - jnp.log(masses.linear.sum(-1, keepdims=True)), nothing)
-        up_to = lax.cumlogsumexp(logs, logs.ndim - 1)
-        onwards = lax.cumlogsumexp(logs, logs.ndim - 1, reverse=True)
+        logs = jnp.maximum(masses.log - log(masses.linear.sum(-1, keepdims=True)), nothing)
+        # `lax.cumlogsumexp` takes no request for accuracy.
+        both = jnp.stack([logs, logs[..., ::-1]])
+        up_to, backwards = lax.associative_scan(logaddexp, both, axis=logs.ndim)
         count = self._count_up_to(points, x)
         lower = lookup(up_to, jnp.maximum(count - 1, 0))
-        upper = lookup(onwards, jnp.minimum(count, logs.shape[-1] - 1))
+        upper = lookup(backwards, jnp.maximum(logs.shape[-1] - 1 - count, 0))
         lower = jnp.where(lower > 0.5 * nothing, lower, -jnp.inf)
         return lower, jnp.where(upper > 0.5 * nothing, upper, -jnp.inf)
 
     def _log_shares(self) -> Array:
         """The log probability of each class."""
         masses = self._masses()
-        return masses.log - jnp.log(masses.linear.sum(-1, keepdims=True))
+        return masses.log - log(masses.linear.sum(-1, keepdims=True))
 
     def _expect(self, fn: Integrand, is_smooth: bool) -> Integral:
         """The exact sum over the classes."""
@@ -183,13 +185,13 @@ class Categorical(Builtin):
         if self._values is not None:  # Values may repeat, and their classes then count as one.
             return super()._entropy()
         logs = self._log_shares()
-        return -weighted_log_ratio(jnp.exp(logs), logs, jnp.zeros_like(logs)).sum(-1)
+        return -weighted_log_ratio(exp(logs), logs, jnp.zeros_like(logs)).sum(-1)
 
     def _divergence(self, other: Self) -> Array | None:
         if self._class_count() is None or self._class_count() != other._class_count():
             return None
         logs = self._log_shares()
-        return weighted_log_ratio(jnp.exp(logs), logs, other._log_shares()).sum(-1)
+        return weighted_log_ratio(exp(logs), logs, other._log_shares()).sum(-1)
 
     def _edges(self) -> list[Array]:
         return [self._values] if isinstance(self._values, Array) else []
@@ -250,4 +252,4 @@ def _merge_repeats(values: Array, logs: Array) -> Array:
     # This is a log-sum-exp within each group. A group without mass is shifted by 0, not by -inf.
     top = jax.ops.segment_max(lax.stop_gradient(logs), group, values.size)[group]
     top = jnp.where(top > -jnp.inf, top, 0)
-    return top + safe_log(jax.ops.segment_sum(jnp.exp(logs - top), group, values.size)[group])
+    return top + safe_log(jax.ops.segment_sum(exp(logs - top), group, values.size)[group])

@@ -6,6 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import exp, expm1, log, log1p
 from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import log1p_square, sin_pi
 from jaxsample.distributions.families._location_scale import LocationScale
@@ -44,12 +45,12 @@ class Cauchy(LocationScale):
     def _standard_log_tails(self, z: Array) -> Tails:
         # This far out the tail is 1 / (pi |z|) to within rounding, and that may underflow.
         is_far = abs(z) > 1e9
-        far = -jnp.log(jnp.where(is_far, abs(z), 1)) - math.log(math.pi)
+        far = -log(jnp.where(is_far, abs(z), 1)) - math.log(math.pi)
         cdf, sf = self._standard_tails(jnp.where(is_far, 0, z))
-        log_cdf = jnp.where(is_far, jnp.where(z < 0, far, 0), jnp.log(cdf))
-        return log_cdf, jnp.where(is_far, jnp.where(z < 0, 0, far), jnp.log(sf))
+        log_cdf = jnp.where(is_far, jnp.where(z < 0, far, 0), log(cdf))
+        return log_cdf, jnp.where(is_far, jnp.where(z < 0, 0, far), log(sf))
 
     def _divergence(self, other: Self) -> Array:
         """log(((s + 1)^2 + shift^2) / (4 s)) at a ratio s of scales, accurate where it is small."""
         shift, log_scale = self._offset_from(other)
-        return jnp.log1p(0.25 * jnp.exp(-log_scale) * (shift * shift + jnp.expm1(log_scale) ** 2))
+        return log1p(0.25 * exp(-log_scale) * (shift * shift + expm1(log_scale) ** 2))

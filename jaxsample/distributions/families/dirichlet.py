@@ -1,6 +1,7 @@
 """The Dirichlet distribution."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import ClassVar, Self
 
 import jax
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.conditions import SCALE, Condition, is_zero
 from jaxsample._jax.failure import mark_failed
+from jaxsample._jax.rewriting import accurately
 from jaxsample._jax.types import Numeric, Shape
 from jaxsample._numerics.elementary import open_cube, times_log
 from jaxsample._samplers.gamma import GammaDraws
@@ -91,7 +94,7 @@ class Dirichlet(Builtin):
         # Where n x could underflow, the density at `least` is scaled by the power that it follows.
         least = 1e-20 * jnp.maximum(1, lax.stop_gradient(1e-10 / n))
         inner = jnp.where(point < least, least, point)
-        parts = log_gamma_kernel(a, n * inner, n * inner - a) - jnp.log(inner)
+        parts = log_gamma_kernel(a, n * inner, n * inner - a) - log(inner)
         parts += times_log(a - 1, jnp.where(point < least, point / least, 1))
         log_prob = parts.sum(-1) - log_gamma_kernel(n, n, jnp.zeros_like(n))[..., 0]
         # The gammas have a term -n sum(x) that the usual formula lacks. This zero undoes its slope.
@@ -117,8 +120,8 @@ class Dirichlet(Builtin):
         a = jnp.where(is_zero(given), 1, given)
         # The density comes from log x, which stays finite where a proportion underflows.
         logs = draws.log_over_mean(a)
-        log_mean = jnp.log(a / a.sum(0, keepdims=True))
-        log_x = jax.nn.log_softmax(logs + log_mean, 0)
+        log_mean = log(a / a.sum(0, keepdims=True))
+        log_x = accurately(partial(jax.nn.log_softmax, axis=0))(logs + log_mean)
         log_prob = simplex_log_prob(*(jnp.moveaxis(x, 0, -1) for x in (a, log_x, log_x - log_mean)))
         return self._proportions(draws, given), jnp.where(is_zero(given).any(0), jnp.inf, log_prob)
 
@@ -141,8 +144,8 @@ class Dirichlet(Builtin):
         present = jnp.broadcast_to(jnp.where(is_zero(a), 1, a), u.shape)
         s = gamma_inverse(usable(present), u, 1 - u)
         s = with_quantile_derivative(gamma_tail_at, s, (present,), (u, 1 - u))
-        logs = mark_failed(s + jnp.log(gamma_unit(present)), ~jnp.isnan(u))
-        return jax.nn.softmax(jnp.where(is_zero(a), -jnp.inf, logs))
+        logs = mark_failed(s + log(gamma_unit(present)), ~jnp.isnan(u))
+        return accurately(jax.nn.softmax)(jnp.where(is_zero(a), -jnp.inf, logs))
 
     def _proportions(self, draws: GammaDraws, a: Array) -> Array:
         """The gamma draws core exp(-depth / a) over their sum, also where all would underflow."""
@@ -153,7 +156,7 @@ class Dirichlet(Builtin):
             # concentration cannot overflow, so one infinity is never taken from another.
             unit = jnp.minimum(fixed.max(0, keepdims=True), 1)
             depths = jnp.where(is_zero(fixed), jnp.inf, draws.depth() * (unit / fixed))
-            return draws.core * jnp.exp((depths.min(0, keepdims=True) - depths) / unit)
+            return draws.core * exp((depths.min(0, keepdims=True) - depths) / unit)
 
         weights = draws.pick(damped, lambda: draws.core)
         # A few additions fuse with the division, where a reduction would not.
@@ -176,5 +179,5 @@ def _differentiable_draws(parameters: tuple[Array, GammaDraws, Array]) -> Array:
     change = change_of_log_point(draws.standard_log(a), a, moves)
     # Changes are measured from that of the largest proportion, whose derivative would else cancel.
     change -= jnp.take_along_axis(change, jnp.argmax(x, 0, keepdims=True), 0)
-    weights = x * jnp.exp(change)
+    weights = x * exp(change)
     return weights / weights.sum(0, keepdims=True)

@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.conditions import RATE
 from jaxsample._jax.types import Numeric
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient
@@ -33,7 +34,7 @@ class Exponential(ByHazard):
         self._set_parameters(rate=rate)
 
     def _log_prob(self, x: Array) -> Array:
-        return jnp.log(self.rate) - self.rate * x
+        return log(self.rate) - self.rate * x
 
     def _hazard(self, x: Array) -> Array:
         return self.rate * x
@@ -51,7 +52,7 @@ class Exponential(ByHazard):
         return PointMass(self.rate == jnp.inf, 0.0)
 
     def _entropy(self) -> Array:
-        return 1 - jnp.log(self.rate)
+        return 1 - log(self.rate)
 
     def _divergence(self, other: Self) -> Array:
         """r - 1 - log r at a ratio r of the rates, accurate where r is near one."""

@@ -2,9 +2,9 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.arguments import as_key, as_shape
 from jaxsample._jax.conditions import RATE, SCALE
 from jaxsample._jax.types import Numeric, Shape, ShapeLike
@@ -51,4 +51,4 @@ class Gamma(GammaShaped):
         a = self.concentration
         # This is log(rate x / gamma_unit(a)), with its implicit derivative in a.
         s = differentiable_log_draw(GammaDraws.of(key, a, shape).standard_log(a), a)
-        return s + (jnp.log(gamma_unit(a)) - jnp.log(self.rate))
+        return s + (log(gamma_unit(a)) - log(self.rate))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, expm1, log, log1p
 from jaxsample._jax.arguments import default_int
 from jaxsample._jax.conditions import Condition
 from jaxsample._jax.failure import failure_value, mark_failed
@@ -56,21 +57,21 @@ class Geometric(ByChance):
     def _log_failures(self, count: Array) -> Array:
         """count log(1 - p), the log chance of that many failures in a row, with 0 log 0 = 0."""
         certain = jnp.where(count > 0, -jnp.inf, 0)
-        return jnp.where(self.p < 1, count * jnp.log1p(-jnp.where(self.p < 1, self.p, 0)), certain)
+        return jnp.where(self.p < 1, count * log1p(-jnp.where(self.p < 1, self.p, 0)), certain)
 
     def _log_prob(self, x: Array) -> Array:
-        return jnp.log(self.p) + self._log_failures(x - 1)
+        return log(self.p) + self._log_failures(x - 1)
 
     def _tails(self, x: Array) -> Tails:
         # At p = 1, log sf is a constant -inf. This zero restores the derivative of sf(1) = 1 - p.
         slope = jnp.where((self.p == 1) & (x == 1), 1 - self.p, 0)
-        return -jnp.expm1(self._log_failures(x)) - slope, jnp.exp(self._log_failures(x)) + slope
+        return -expm1(self._log_failures(x)) - slope, exp(self._log_failures(x)) + slope
 
     def _log_tails(self, x: Array) -> Tails:
         return log1mexp(self._log_failures(x)), self._log_failures(x)
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        log_sf = jnp.where(u < v, jnp.log1p(-u), jnp.log(v))
+        log_sf = jnp.where(u < v, log1p(-u), log(v))
         # The last factor stops rounding from lifting a whole quotient to the next count.
         trials = jnp.ceil(log_sf / log_failure(self.p) * (1 - jnp.finfo(u.dtype).eps))
         return jnp.maximum(floor_to(trials, self.dtype)[0], 1)
@@ -110,5 +111,5 @@ def _attempt_remainder(uniforms: Uniforms, parameters: tuple[Array, Array]) -> A
     """One attempt at a count r below the block length, with mass proportional to exp(-decay r)."""
     decay, block = parameters
     rest = integers_below(uniforms, block)
-    is_accepted = (rest == 0) | (uniforms.uniform(decay.dtype) < jnp.exp(-decay * rest))
+    is_accepted = (rest == 0) | (uniforms.uniform(decay.dtype) < exp(-decay * rest))
     return jnp.where(is_accepted, rest, failure_value(rest.dtype))

@@ -3,10 +3,10 @@
 import math
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.accuracy import exp, expm1
 from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import fast_log, log_from_tails, safe_exp
 from jaxsample.distributions.families._hazard import log_tails_at_log_hazard, tails_at_log_hazard
@@ -51,5 +51,5 @@ class Gumbel(LocationScale):
         Here s is the ratio of the scales. Each term vanishes where the two distributions agree.
         """
         shift, log_scale = self._offset_from(other)
-        of_shift = jnp.expm1(log_gamma_1p(jnp.exp(log_scale)) - shift) + shift
-        return of_shift + np.euler_gamma * jnp.expm1(log_scale) - log_scale
+        of_shift = expm1(log_gamma_1p(exp(log_scale)) - shift) + shift
+        return of_shift + np.euler_gamma * expm1(log_scale) - log_scale

@@ -3,15 +3,14 @@
 import math
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erf, ndtr
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.conditions import SCALE, is_zero
 from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient
 from jaxsample.distributions.base import Builtin, PointMass
-from jaxsample.special.normal import LOG_SQRT_2PI, half_normal_inverse, normal_log_tails
+from jaxsample.special.normal import LOG_SQRT_2PI, erf, half_normal_inverse, ndtr, normal_log_tails
 
 
 class HalfNormal(Builtin):
@@ -38,7 +37,7 @@ class HalfNormal(Builtin):
         return 0.0, math.inf
 
     def _log_prob(self, x: Array) -> Array:
-        log_normalizer = jnp.log(self.scale) + LOG_SQRT_2PI - math.log(2)
+        log_normalizer = log(self.scale) + LOG_SQRT_2PI - math.log(2)
         return -0.5 * quotient(x, self.scale) ** 2 - log_normalizer
 
     def _tails(self, x: Array) -> Tails:
@@ -47,7 +46,7 @@ class HalfNormal(Builtin):
 
     def _log_tails(self, x: Array) -> Tails:
         _, log_normal_sf = normal_log_tails(quotient(x, self.scale))
-        return jnp.log(self._tails(x)[0]), log_normal_sf + math.log(2)
+        return log(self._tails(x)[0]), log_normal_sf + math.log(2)
 
     def _inverse(self, u: Array, v: Array) -> Array:
         return self.scale * half_normal_inverse(u, v)
@@ -62,7 +61,7 @@ class HalfNormal(Builtin):
         return PointMass(is_zero(self.scale), 0.0)
 
     def _entropy(self) -> Array:
-        return jnp.log(self.scale) + (LOG_SQRT_2PI + 0.5 - math.log(2))
+        return log(self.scale) + (LOG_SQRT_2PI + 0.5 - math.log(2))
 
     def _divergence(self, other: Self) -> Array:
         """(s^2 - 1 - log s^2) / 2 at a ratio s of scales, accurate where s is near one."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import broadcast_shape, default_float, default_int, on_device, on_host
 from jaxsample._jax.conditions import Condition, enforce
 from jaxsample._jax.failure import all_of
@@ -83,7 +84,7 @@ class HypergeometricTerms(NamedTuple):
 
     def log_first(self) -> Array:
         exponent, spread = self.saddle_point(jnp.zeros_like(self.n))
-        return exponent - 0.5 * jnp.log(spread) - LOG_SQRT_2PI
+        return exponent - 0.5 * log(spread) - LOG_SQRT_2PI
 
     def step(self, k: int) -> Array:
         dtype = self.mean.part.dtype
@@ -120,7 +121,7 @@ class HypergeometricTerms(NamedTuple):
         """log P(k + `shift`), and -inf where k is outside the support."""
         exponent, spread = self.saddle_point(jnp.clip(k, 0, self.last()), shift)
         is_inside = (k >= 0) & (k <= self.last())
-        return jnp.where(is_inside, exponent - 0.5 * jnp.log(spread) - LOG_SQRT_2PI, -jnp.inf)
+        return jnp.where(is_inside, exponent - 0.5 * log(spread) - LOG_SQRT_2PI, -jnp.inf)
 
     def tail(self, k: Array) -> Tail:
         """The mass up to k or above it, whichever lies away from the mean.
@@ -143,15 +144,15 @@ class HypergeometricTerms(NamedTuple):
         is_long = reach > 0.75 * terms
 
         def f_at_node(node: Array) -> Array:
-            return jnp.exp(self.log_mass(first, side * (node * reach - 0.5)) - top)
+            return exp(self.log_mass(first, side * (node * reach - 0.5)) - top)
 
         def add_term(total: Array, step: Array) -> Array:
-            return total + jnp.exp(self.log_mass(first + side * step) - top)
+            return total + exp(self.log_mass(first + side * step) - top)
 
         integral = reach * weighted_sum(f_at_node, decay_rule(dtype), reach)
-        integral -= slope * jnp.exp(0.5 * slope) / 24
+        integral -= slope * exp(0.5 * slope) / 24
         summed = only_if(~is_long, lambda: repeat(add_term, jnp.zeros_like(top), terms), top)
-        log_mass = top + jnp.log(jnp.where(is_long, integral, summed))
+        log_mass = top + log(jnp.where(is_long, integral, summed))
         return Tail(jnp.minimum(log_mass, 0), -side.astype(dtype), slope, slope)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import pointwise, with_derivative_of
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.conditions import POSITIVE, SCALE, is_zero
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient, safe_log, scaled_exp
@@ -74,7 +75,7 @@ class InverseGamma(Builtin):
         shortfall = jnp.where(z > 1e-30, 0, log_z - math.log(1e-30))
         z = jnp.where(z > 1e-30, z, 1e-30)
         log_prob = log_gamma_kernel(a, z, z - a) + a * shortfall
-        return jnp.where(x > 0, log_prob - jnp.log(positive), -jnp.inf)
+        return jnp.where(x > 0, log_prob - log(positive), -jnp.inf)
 
     def _tail(self, x: Array) -> Tail:
         """A tail of z, which falls as x rises, so that the cdf and the sf change places."""
@@ -107,9 +108,9 @@ class InverseGamma(Builtin):
         )
         # The density and the derivative come from t = log(z / a), which is finite where x is not.
         t = draws.log_over_mean(a)
-        log_x = safe_log(self.scale) - jnp.log(a) - t
+        log_x = safe_log(self.scale) - log(a) - t
         seen = jnp.where((x > 0) & (x < jnp.inf), log_x, 0)
-        x *= with_derivative_of(lambda y: jnp.exp(y - lax.stop_gradient(y)), jnp.ones_like(x), seen)
+        x *= with_derivative_of(lambda y: exp(y - lax.stop_gradient(y)), jnp.ones_like(x), seen)
         return x, log_gamma_peak(a) - a * exp_excess(t) - log_x
 
     def _mean(self) -> Array:

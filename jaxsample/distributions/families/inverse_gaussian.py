@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.conditions import POSITIVE
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import clip, log1mexp, quotient, safe_log, sided
@@ -62,7 +63,7 @@ class InverseGaussian(Builtin):
     def _log_prob(self, x: Array) -> Array:
         positive = jnp.where(x > 0, x, self.mean)
         a, _ = self._scores(positive)
-        log_prob = 0.5 * (jnp.log(self.concentration) - a * a) - 1.5 * jnp.log(positive)
+        log_prob = 0.5 * (log(self.concentration) - a * a) - 1.5 * log(positive)
         return jnp.where(x > 0, log_prob - LOG_SQRT_2PI, -jnp.inf)
 
     def _log_tails(self, x: Array) -> Tails:
@@ -90,7 +91,7 @@ class InverseGaussian(Builtin):
 
     def _tails(self, x: Array) -> Tails:
         cdf, sf = self._log_tails(x)
-        return jnp.exp(cdf), jnp.exp(sf)
+        return exp(cdf), exp(sf)
 
     def _roots(self, z: Array) -> Array:
         """The r >= 1 for which both mean / r and mean r have |a| = |z|."""

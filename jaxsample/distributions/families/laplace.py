@@ -6,6 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import exp, log1p
 from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import exp_excess, fast_log, log_ratio, quotient, sided
 from jaxsample.distributions.families._location_scale import LocationScale
@@ -34,12 +35,12 @@ class Laplace(LocationScale):
 
     def _standard_tails(self, z: Array) -> Tails:
         # Unlike `abs`, this `where` takes the same side at zero as `sided`, as the slope needs.
-        smaller = 0.5 * jnp.exp(jnp.where(z < 0, z, -z))
+        smaller = 0.5 * exp(jnp.where(z < 0, z, -z))
         return sided(z < 0, smaller, 1 - smaller)
 
     def _standard_log_tails(self, z: Array) -> Tails:
         smaller = jnp.where(z < 0, z, -z) - math.log(2)
-        return sided(z < 0, smaller, jnp.log1p(-jnp.exp(smaller)))
+        return sided(z < 0, smaller, log1p(-exp(smaller)))
 
     def _standard_inverse(self, u: Array, v: Array) -> Array:
         return jnp.where(u < v, 1, -1) * fast_log(2 * jnp.where(u < v, u, v))
@@ -51,4 +52,4 @@ class Laplace(LocationScale):
         """
         log_scale = log_ratio(self.scale, other.scale)
         apart = abs(quotient(self.loc - other.loc, self.scale))
-        return exp_excess(log_scale) + jnp.exp(log_scale) * exp_excess(-apart)
+        return exp_excess(log_scale) + exp(log_scale) * exp_excess(-apart)

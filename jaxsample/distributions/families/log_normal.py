@@ -5,14 +5,14 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr
 
+from jaxsample._jax.accuracy import exp, expm1, log
 from jaxsample._jax.conditions import FINITE, SCALE, is_zero
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import quotient
 from jaxsample.distributions.base import Builtin, PointMass
 from jaxsample.distributions.families.normal import Normal
-from jaxsample.special.normal import LOG_SQRT_2PI, normal_inverse, normal_log_tails
+from jaxsample.special.normal import LOG_SQRT_2PI, ndtr, normal_inverse, normal_log_tails
 
 
 class LogNormal(Builtin):
@@ -44,12 +44,12 @@ class LogNormal(Builtin):
         return jnp.ones_like(self.loc)
 
     def _standardised(self, x: Array) -> Array:
-        return quotient(jnp.log(x) - self.loc, self.scale)
+        return quotient(log(x) - self.loc, self.scale)
 
     def _log_prob(self, x: Array) -> Array:
         positive = jnp.where(x > 0, x, 1)
-        exponent = -0.5 * self._standardised(positive) ** 2 - jnp.log(positive)
-        return jnp.where(x > 0, exponent - (jnp.log(self.scale) + LOG_SQRT_2PI), -jnp.inf)
+        exponent = -0.5 * self._standardised(positive) ** 2 - log(positive)
+        return jnp.where(x > 0, exponent - (log(self.scale) + LOG_SQRT_2PI), -jnp.inf)
 
     def _tails(self, x: Array) -> Tails:
         return ndtr(self._standardised(x)), ndtr(-self._standardised(x))
@@ -58,17 +58,17 @@ class LogNormal(Builtin):
         return normal_log_tails(self._standardised(x))
 
     def _inverse(self, u: Array, v: Array) -> Array:
-        return jnp.exp(self.loc + self.scale * normal_inverse(u, v))
+        return exp(self.loc + self.scale * normal_inverse(u, v))
 
     def _mean(self) -> Array:
-        return jnp.exp(self.loc + 0.5 * self.scale**2)
+        return exp(self.loc + 0.5 * self.scale**2)
 
     def _variance(self) -> Array:
         """(exp(s^2) - 1) exp(2 loc + s^2) at scale s, with a first factor that cannot overflow."""
-        return -jnp.expm1(-(self.scale**2)) * jnp.exp(2 * (self.loc + self.scale**2))
+        return -expm1(-(self.scale**2)) * exp(2 * (self.loc + self.scale**2))
 
     def _point_mass(self) -> PointMass:
-        return PointMass(is_zero(self.scale), jnp.exp(self.loc))
+        return PointMass(is_zero(self.scale), exp(self.loc))
 
     def _logarithm(self) -> Normal:
         """The distribution of log X."""
@@ -77,7 +77,7 @@ class LogNormal(Builtin):
     def _sample_and_log_prob(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         # The density comes from log x, which stays finite where the draw underflows or overflows.
         log_x, log_prob = self._logarithm()._sample_and_log_prob(key, shape)
-        return jnp.exp(log_x), log_prob - log_x
+        return exp(log_x), log_prob - log_x
 
     def _entropy(self) -> Array:
         return self._logarithm()._entropy() + self.loc

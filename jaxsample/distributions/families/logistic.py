@@ -2,12 +2,11 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsample._jax.types import Tails
-from jaxsample._numerics.elementary import fast_log, sided
+from jaxsample._numerics.elementary import fast_log, log_sigmoid, sided, sigmoid
 from jaxsample.distributions.families._location_scale import LocationScale
 
 
@@ -31,15 +30,15 @@ class Logistic(LocationScale):
 
     def _standard_log_prob(self, z: Array) -> Array:
         # The density is cdf times sf.
-        return jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+        return log_sigmoid(z) + log_sigmoid(-z)
 
     def _standard_tails(self, z: Array) -> Tails:
         # The derivative of a sigmoid near one cancels, so both come from the smaller tail.
-        smaller = jax.nn.sigmoid(jnp.where(z < 0, z, -z))
+        smaller = sigmoid(jnp.where(z < 0, z, -z))
         return sided(z < 0, smaller, 1 - smaller)
 
     def _standard_log_tails(self, z: Array) -> Tails:
-        return jax.nn.log_sigmoid(z), jax.nn.log_sigmoid(-z)
+        return log_sigmoid(z), log_sigmoid(-z)
 
     def _standard_inverse(self, u: Array, v: Array) -> Array:
         return fast_log(u / v)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import broadcast_shape, known_size, on_device
 from jaxsample._jax.failure import is_failed, mark_failed
 from jaxsample._jax.loops import fold
@@ -83,10 +84,10 @@ class Multinomial(Builtin):
         return super()._valid() & (self.n >= 0)
 
     def _mean(self) -> Array:
-        return self.n[..., None] * jnp.exp(self._classes._log_shares())
+        return self.n[..., None] * exp(self._classes._log_shares())
 
     def _variance(self) -> Array:
-        shares = jnp.exp(self._classes._log_shares())
+        shares = exp(self._classes._log_shares())
         # For a class with most of the mass 1 - share would cancel, so the others are added up.
         of_others = jnp.where(shares > 0.6, 0, shares).sum(-1, keepdims=True)
         return self._mean() * jnp.where(shares > 0.6, of_others, 1 - shares)
@@ -100,7 +101,7 @@ class Multinomial(Builtin):
         means = n[..., None] * (weights / weights.sum(-1, keepdims=True))
         # A mean that may underflow is raised to 1e-20, and its power mean^k is put right in logs.
         is_tiny = (means < 1e-20) & (logs > -jnp.inf) & (k > 0)
-        log_ratios = jnp.where(is_tiny, logs, 0) + jnp.log(1e20 * jnp.maximum(n, 1))[..., None]
+        log_ratios = jnp.where(is_tiny, logs, 0) + log(1e20 * jnp.maximum(n, 1))[..., None]
         counts = Poisson._from_fields({"rate": jnp.where(is_tiny, 1e-20, means)})
         parts = counts._log_prob(jnp.maximum(k, 0)) + jnp.where(is_tiny, k * log_ratios, 0)
         log_prob = parts.sum(-1) - Poisson._from_fields({"rate": n})._log_prob(self.n)

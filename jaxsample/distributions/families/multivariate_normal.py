@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device, on_host
 from jaxsample._jax.conditions import FINITE, Condition, enforce, in_domain
 from jaxsample._jax.failure import all_of, mark_failed
@@ -141,7 +142,7 @@ class MultivariateNormal(Builtin):
         factor = self._factor + jnp.eye(x.shape[-1], dtype=x.dtype) * is_flat[..., None]
         solve = jnp.vectorize(partial(solve_triangular, lower=True), signature="(d,d),(d)->(d)")
         z = solve(factor, x - self.loc)
-        log_volume = (jnp.log(abs(self._diagonal) + is_flat) + LOG_SQRT_2PI).sum(-1)
+        log_volume = (log(abs(self._diagonal) + is_flat) + LOG_SQRT_2PI).sum(-1)
         log_prob = -0.5 * (z * z).sum(-1) - log_volume
         # A point counts as on the subspace if it is there to half of its digits.
         rounding = jnp.finfo(x.dtype).eps ** 0.5 * (abs(x) + jnp.sqrt(self._variance()))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import as_floats, broadcast_shape, on_device
 from jaxsample._jax.conditions import NON_NEGATIVE, POSITIVE, RATE, Condition, Domain, in_domain
 from jaxsample._jax.loops import either
@@ -116,7 +117,7 @@ class NegativeBinomial(Builtin):
         # Among n + k trials, n growth successes and mean growth failures are expected.
         growth = _ratio(n + count, n + mean, surplus)
         kernel = log_beta_kernel_of_counts(n, count, n * growth, mean * growth, p * surplus)
-        log_prob = jnp.where(self._mean() > 0, kernel - jnp.log(count), -jnp.inf)
+        log_prob = jnp.where(self._mean() > 0, kernel - log(count), -jnp.inf)
         return jnp.where(x == 0, _log_mass_at_zero(n, self._mean()), log_prob)
 
     def _tail(self, k: Array) -> Tail:
@@ -159,7 +160,7 @@ class NegativeBinomial(Builtin):
         is_covered = (last < before) & (last < -55) & (fixed._mean() < TABLE_SIZE) & fixed._valid()
 
         def masses(k: Array) -> Array:
-            return jnp.exp(fixed._log_prob(k))
+            return exp(fixed._log_prob(k))
 
         by_table = partial(draw_from_table, key, masses, first, TABLE_SIZE, shape)
         return either(~is_covered, by_mixing, by_table)

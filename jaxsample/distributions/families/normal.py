@@ -3,12 +3,11 @@
 from typing import Self
 
 from jax import Array
-from jax.scipy.special import ndtr
 
 from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import exp_excess
 from jaxsample.distributions.families._location_scale import LocationScale
-from jaxsample.special.normal import LOG_SQRT_2PI, normal_inverse, normal_log_tails
+from jaxsample.special.normal import LOG_SQRT_2PI, ndtr, normal_inverse, normal_log_tails
 
 
 class Normal(LocationScale):

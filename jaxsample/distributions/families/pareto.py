@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.conditions import RATE, SCALE, is_zero
 from jaxsample._jax.types import Numeric
 from jaxsample._numerics.elementary import exp_excess, log_ratio, safe_log, scaled_exp
@@ -46,7 +47,7 @@ class Pareto(ByHazard):
         return 2 * self.scale
 
     def _log_prob(self, x: Array) -> Array:
-        return jnp.log(self.concentration) - jnp.log(x) - self._hazard(x)
+        return log(self.concentration) - log(x) - self._hazard(x)
 
     def _hazard(self, x: Array) -> Array:
         return self.concentration * log_ratio(x, self.scale)
@@ -67,7 +68,7 @@ class Pareto(ByHazard):
 
     def _log_prob_at_hazard(self, hazard: Array) -> Array:
         k = self.concentration
-        return jnp.log(k) - safe_log(self.scale) - (1 + 1 / k) * hazard
+        return log(k) - safe_log(self.scale) - (1 + 1 / k) * hazard
 
     def _entropy(self) -> Array:
         return log_ratio(self.scale, self.concentration) + 1 + 1 / self.concentration

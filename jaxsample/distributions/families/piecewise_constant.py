@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.arguments import as_floats, broadcast_shape, check_apart, on_device
 from jaxsample._jax.conditions import Condition, weight_conditions
 from jaxsample._jax.types import Numeric, Shape, Tails
@@ -90,7 +91,7 @@ class PiecewiseConstant(Builtin):
         # A draw can round onto the edge that its piece shares with an empty one.
         spills = (x == lookup(self.edges, piece)) & (lookup(self.heights, piece) == 0) & (piece > 0)
         density = lookup(self._densities, piece - spills)
-        return jnp.where(density > 0, jnp.log(jnp.where(density > 0, density, 1)), -jnp.inf)
+        return jnp.where(density > 0, log(jnp.where(density > 0, density, 1)), -jnp.inf)
 
     def _tails(self, x: Array) -> Tails:
         piece = locate(self.edges, x)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.arguments import default_int
 from jaxsample._jax.conditions import NON_NEGATIVE, Condition
 from jaxsample._jax.types import Numeric, Shape
@@ -91,7 +92,7 @@ class Poisson(Count):
         """P(X > k) is the cdf of Gamma(k + 1) at the rate."""
         rate = jnp.broadcast_to(jnp.where(self.rate > 0, self.rate, 1), k.shape)
         excess = split_exactly(rate).minus(k) - 1  # This is exact where a float would round k.
-        tail = gamma_tail(k.astype(rate.dtype) + 1, rate, jnp.log(rate), excess)
+        tail = gamma_tail(k.astype(rate.dtype) + 1, rate, log(rate), excess)
         return with_certain(tail, self.rate == 0, 1)
 
     def _sample(self, key: Array, shape: Shape) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.conditions import SCALE, is_zero
 from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import exp_excess, log_ratio, quotient
@@ -35,7 +36,7 @@ class Rayleigh(ByHazard):
         self._set_parameters(scale=scale)
 
     def _log_prob(self, x: Array) -> Array:
-        return jnp.log(quotient(x, self.scale)) - jnp.log(self.scale) - self._hazard(x)
+        return log(quotient(x, self.scale)) - log(self.scale) - self._hazard(x)
 
     def _hazard(self, x: Array) -> Array:
         return 0.5 * quotient(x, self.scale) ** 2
@@ -58,7 +59,7 @@ class Rayleigh(ByHazard):
         return log_cdf, -self._hazard(x)
 
     def _entropy(self) -> Array:
-        return 1 + jnp.log(self.scale) + 0.5 * (np.euler_gamma - math.log(2))
+        return 1 + log(self.scale) + 0.5 * (np.euler_gamma - math.log(2))
 
     def _divergence(self, other: Self) -> Array:
         """s^2 - 1 - log s^2 at a ratio s of scales, accurate where s is near one."""

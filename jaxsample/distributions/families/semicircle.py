@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import log, tanh
 from jaxsample._jax.conditions import SCALE, is_zero
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import quotient, sin_pi
@@ -50,7 +51,7 @@ class Semicircle(Builtin):
 
     def _log_prob(self, x: Array) -> Array:
         point = self._proportion(x)
-        return 0.5 * (point.log_x + point.log_y) + math.log(4 / math.pi) - jnp.log(self.radius)
+        return 0.5 * (point.log_x + point.log_y) + math.log(4 / math.pi) - log(self.radius)
 
     def _tails(self, x: Array) -> Tails:
         shape = jnp.asarray(1.5, x.dtype)
@@ -62,7 +63,7 @@ class Semicircle(Builtin):
         s = with_quantile_derivative(
             beta_tail_at, beta_inverse(shape, shape, u, v), (shape, shape), (u, v)
         )
-        return self.radius * jnp.tanh(0.5 * s)
+        return self.radius * tanh(0.5 * s)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         uniforms = Uniforms.of_shape(key, shape)
@@ -81,4 +82,4 @@ class Semicircle(Builtin):
         return PointMass(is_zero(self.radius), 0.0)
 
     def _entropy(self) -> Array:
-        return jnp.log(math.pi * self.radius) - 0.5
+        return log(math.pi * self.radius) - 0.5

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import implicit, pointwise, with_derivative_of
+from jaxsample._jax.accuracy import exp, expm1, log, log1p
 from jaxsample._jax.conditions import FINITE, RATE, SCALE
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import (
@@ -72,7 +73,7 @@ class StudentT(LocationScale):
         """
         half = 0.5 * self.df
         r = 1 / self.df
-        deficit = jnp.where(r < 0.5, log1p_deficit(jnp.minimum(r, 1)), r - jnp.log1p(r))
+        deficit = jnp.where(r < 0.5, log1p_deficit(jnp.minimum(r, 1)), r - log1p(r))
         return stirling_error(half + 0.5) - stirling_error(half) - half * deficit - LOG_SQRT_2PI
 
     def _standard_log_prob(self, z: Array) -> Array:
@@ -87,18 +88,18 @@ class StudentT(LocationScale):
         size = jnp.where(z < 0, -z, z)
         near = jnp.where(is_central, size, 0)
         # `within` is P(0 < Z < |z|), for the centre, and `beyond` is log P(|Z| > |z|).
-        within = jnp.exp(self._log_peak()) * near * (1 - near * near * (1 + 1 / self.df) / 6)
-        log_size = jnp.log(jnp.where(is_central, 1, size))
+        within = exp(self._log_peak()) * near * (1 - near * near * (1 + 1 / self.df) / 6)
+        log_size = log(jnp.where(is_central, 1, size))
         beyond = pointwise(_tail_of_size)(log_size, self.df).logs()[1]
-        smaller = jnp.where(is_central, jnp.log1p(-2 * within), beyond) - math.log(2)
-        return sided(z < 0, smaller, jnp.log1p(-jnp.exp(smaller)))
+        smaller = jnp.where(is_central, log1p(-2 * within), beyond) - math.log(2)
+        return sided(z < 0, smaller, log1p(-exp(smaller)))
 
     def _standard_tails(self, z: Array) -> Tails:
         cdf, sf = self._standard_log_tails(z)
-        return jnp.exp(cdf), jnp.exp(sf)
+        return exp(cdf), exp(sf)
 
     def _standard_inverse(self, u: Array, v: Array) -> Array:
-        linear = 0.5 * (u - v) * jnp.exp(-self._log_peak())
+        linear = 0.5 * (u - v) * exp(-self._log_peak())
         is_central = self._is_central(linear)
         linear = jnp.where(is_central, linear, 0)
         # Off the centre this inverts the tails of |Z|. The beta variable's logit is log(df / Z^2).
@@ -106,8 +107,8 @@ class StudentT(LocationScale):
         within = jnp.where(is_central, 0.5, jnp.where(u < v, v - u, u - v))
         df = usable(self.df)
         logit = beta_inverse(0.5 * df, jnp.full_like(df, 0.5), beyond, within)
-        log_size = 0.5 * (jnp.log(df) - logit)
-        size = jnp.exp(_differentiable_log_size(log_size, self.df, (within, beyond)))
+        log_size = 0.5 * (log(df) - logit)
+        size = exp(_differentiable_log_size(log_size, self.df, (within, beyond)))
         # In the centre it inverts the two Taylor terms of the cdf.
         central = linear * (1 + linear * linear * (1 + 1 / self.df) / 6)
         return jnp.where(is_central, central, jnp.where(u < v, -size, size))
@@ -118,15 +119,15 @@ class StudentT(LocationScale):
         u, v = uniforms.tails(df.dtype)
         growth = -log_from_tails(*uniforms.tails(df.dtype)) / df
         # The radius is sqrt(df (exp(2 growth) - 1)), arranged to overflow only if the draw does.
-        factor = sin_pi(0.5 * (u - v)) * jnp.sqrt(-df * jnp.expm1(-2 * growth))
+        factor = sin_pi(0.5 * (u - v)) * jnp.sqrt(-df * expm1(-2 * growth))
         z = jnp.where(factor == 0, 0, scaled_exp(factor, growth))
         return with_derivative_of(_differentiable_draws, z, (z, self.df))
 
     def _entropy(self) -> Array:
         half = 0.5 * self.df
         # This is E log(1 + Z^2 / df), a difference of digamma functions that would cancel.
-        mean_log = jnp.log1p(1 / self.df) + digamma_excess(half + 0.5) - digamma_excess(half)
-        return (half + 0.5) * mean_log - self._log_peak() + jnp.log(self.scale)
+        mean_log = log1p(1 / self.df) + digamma_excess(half + 0.5) - digamma_excess(half)
+        return (half + 0.5) * mean_log - self._log_peak() + log(self.scale)
 
     def _mean(self) -> Array:
         return jnp.where(self.df > 1, self.loc, jnp.nan)
@@ -139,7 +140,7 @@ class StudentT(LocationScale):
 
 def _tail_of_size(log_size: Array, df: Array) -> Tail:
     """A tail of log |Z|. The beta variable's logit falls twice as fast as log |Z| rises."""
-    tail = beta_tail_at(jnp.log(df) - 2 * log_size, 0.5 * df, jnp.full_like(df, 0.5))
+    tail = beta_tail_at(log(df) - 2 * log_size, 0.5 * df, jnp.full_like(df, 0.5))
     return Tail(tail.log_mass, -tail.side, 2 * tail.slope, -2 * tail.score)
 
 
@@ -149,16 +150,16 @@ def _log_normal_score(log_size: Array, df: Array) -> Array:
     With y = (df - 1/2) log(1 + Z^2 / df), |N| is sqrt(y) (1 + correction): Hill (1970),
     "Algorithm 395: Student's t-distribution", doi:10.1145/355598.355599.
     """
-    r = jnp.exp(2 * log_size) / df
+    r = exp(2 * log_size) / df
     near = jnp.where(r < 0.5, r, 0.5)
     far = jnp.where(r < 0.5, 0.5, r)
     # This is log(log(1 + r) / r), which is near zero for a small r and must keep its digits.
-    by_series = jnp.log1p(-log1p_deficit(near) / near)
-    shrinkage = jnp.where(r < 0.5, by_series, jnp.log(jnp.log1p(far) / far))
-    y = (df - 0.5) * jnp.log1p(r)
+    by_series = log1p(-log1p_deficit(near) / near)
+    shrinkage = jnp.where(r < 0.5, by_series, log(log1p(far) / far))
+    y = (df - 0.5) * log1p(r)
     b = 1 / (48 * (df - 0.5) ** 2)
     correction = b * (y + 3 - 0.1 * b * polynomial((855, 240, 33, 4), y))
-    return log_size + 0.5 * (jnp.log1p(-0.5 / df) + shrinkage) + jnp.log1p(correction)
+    return log_size + 0.5 * (log1p(-0.5 / df) + shrinkage) + log1p(correction)
 
 
 def _differentiable_log_size(log_size: Array, df: Array, tails: Tails | None = None) -> Array:
@@ -173,7 +174,7 @@ def _differentiable_log_size(log_size: Array, df: Array, tails: Tails | None = N
     def level(log_size: Array, parameters: tuple[Array, Tails | None]) -> Array:
         df, tails = parameters
         score = _log_normal_score(log_size, df)
-        return score if tails is None else score - jnp.log(half_normal_inverse(*tails))
+        return score if tails is None else score - log(half_normal_inverse(*tails))
 
     # The lower bound keeps Z^2 / df, by which the expansion divides, from underflowing.
     bounded = jnp.where(is_large, jnp.maximum(log_size, -8), 0)
@@ -186,6 +187,6 @@ def _differentiable_draws(parameters: tuple[Array, Array]) -> Array:
     """Standard draws z with their implicit derivative in df, which is zero at 0 and infinity."""
     z, df = parameters
     moves = jnp.isfinite(z) & (z != 0)
-    log_size = jnp.log(jnp.where(moves, abs(z), 1))
+    log_size = log(jnp.where(moves, abs(z), 1))
     change = _differentiable_log_size(log_size, jnp.where(df < 1e-12, 1e-12, df)) - log_size
-    return jnp.where(moves, z, 0) * jnp.exp(change)
+    return jnp.where(moves, z, 0) * exp(change)

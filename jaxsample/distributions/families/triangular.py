@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.conditions import FINITE, Condition, in_order
 from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import quotient, sided
@@ -56,7 +57,7 @@ class Triangular(Bounded):
 
     def _log_prob(self, x: Array) -> Array:
         foot, length, _ = self._side(self._is_rising_at(x))
-        return jnp.log(2 * quotient(x - foot, length)) - jnp.log(self._width)
+        return log(2 * quotient(x - foot, length)) - log(self._width)
 
     def _tails(self, x: Array) -> Tails:
         is_rising = self._is_rising_at(x)
@@ -93,9 +94,9 @@ class Triangular(Bounded):
         is_rising = self._is_rising_at(x)
         foot, length, _ = self._side(is_rising)
         # The mass towards the foot is a square, which would underflow outside the logarithm.
-        near = 2 * jnp.log(abs(x - foot)) - jnp.log(abs(length)) - jnp.log(self._width)
+        near = 2 * log(abs(x - foot)) - log(abs(length)) - log(self._width)
         cdf, sf = self._tails(x)
-        return sided(is_rising, near, jnp.log(jnp.where(is_rising, sf, cdf)))
+        return sided(is_rising, near, log(jnp.where(is_rising, sf, cdf)))
 
     def _entropy(self) -> Array:
-        return 0.5 + jnp.log(0.5 * self._width)
+        return 0.5 + log(0.5 * self._width)

@@ -5,6 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import log
 from jaxsample._jax.types import Tails
 from jaxsample._numerics.elementary import log_ratio, quotient
 from jaxsample._numerics.floats import from_rank, to_rank
@@ -27,7 +28,7 @@ class Uniform(Bounded):
     """
 
     def _log_prob(self, x: Array) -> Array:
-        return jnp.zeros_like(x) - jnp.log(self._width)
+        return jnp.zeros_like(x) - log(self._width)
 
     def _tails(self, x: Array) -> Tails:
         return quotient(x - self.low, self._width), quotient(self.high - x, self._width)
@@ -47,7 +48,7 @@ class Uniform(Bounded):
         return self._width**2 / 12
 
     def _entropy(self) -> Array:
-        return jnp.log(self._width)
+        return log(self._width)
 
     def _divergence(self, other: Self) -> Array:
         is_covered = (other.low <= self.low) & (self.high <= other.high)

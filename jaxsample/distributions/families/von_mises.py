@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample._autodiff.implicit import with_derivative_of
+from jaxsample._jax.accuracy import exp, log1p
 from jaxsample._jax.conditions import FINITE, NON_NEGATIVE
 from jaxsample._jax.types import Numeric, Shape, Tails
 from jaxsample._numerics.elementary import arctan_of_root, clip, sided
@@ -78,13 +79,13 @@ class VonMises(Builtin):
         # `angle_tail` needs a positive angle. This near to zero the cdf is linear instead.
         is_central = angle * jnp.sqrt(1 + self.concentration) < jnp.finfo(x.dtype).eps ** 0.5
         beyond = angle_tail(jnp.where(is_central, 1, angle), self.concentration, 2).logs()[1]
-        within = jnp.where(is_central, angle, 0) * jnp.exp(-self._log_normalizer())
-        smaller = jnp.where(is_central, jnp.log1p(-2 * within), beyond) - math.log(2)
-        return sided(is_below, smaller, jnp.log1p(-jnp.exp(smaller)))
+        within = jnp.where(is_central, angle, 0) * exp(-self._log_normalizer())
+        smaller = jnp.where(is_central, log1p(-2 * within), beyond) - math.log(2)
+        return sided(is_below, smaller, log1p(-exp(smaller)))
 
     def _tails(self, x: Array) -> Tails:
         cdf, sf = self._log_tails(x)
-        return jnp.exp(cdf), jnp.exp(sf)
+        return exp(cdf), exp(sf)
 
     def _inverse(self, u: Array, v: Array) -> Array:
         guess = self.loc + normal_inverse(u, v) * lax.rsqrt(self.concentration + 1)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.accuracy import expm1, log
 from jaxsample._jax.conditions import RATE, SCALE, is_zero
 from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import log_ratio, quotient, safe_exp, safe_log, scaled_exp
@@ -52,7 +53,7 @@ class Weibull(ByHazard):
         # At zero the density has a pole or vanishes, unless k = 1, where it keeps its slope in x.
         at_zero = jnp.where(k == 1, -quotient(x, self.scale), jnp.where(k < 1, jnp.inf, -jnp.inf))
         shape = jnp.where(x > 0, (k - 1) * log_z - safe_exp(k * log_z), at_zero)
-        return shape + (jnp.log(k) - jnp.log(self.scale))
+        return shape + (log(k) - log(self.scale))
 
     def _tails(self, x: Array) -> Tails:
         # The hazard (x / scale)^k underflows and overflows easily, so only its logarithm is formed.
@@ -62,7 +63,7 @@ class Weibull(ByHazard):
         return log_tails_at_log_hazard(self.concentration * log_ratio(x, self.scale))
 
     def _at_hazard(self, hazard: Array) -> Array:
-        return scaled_exp(self.scale, jnp.log(hazard) / self.concentration)
+        return scaled_exp(self.scale, log(hazard) / self.concentration)
 
     def _mean(self) -> Array:
         """scale Gamma(1 + 1 / k), which can be finite where the gamma function overflows."""
@@ -70,11 +71,11 @@ class Weibull(ByHazard):
 
     def _variance(self) -> Array:
         """scale^2 Gamma(1 + 2 / k) - mean^2, without the cancellation at a large k."""
-        return self._mean() ** 2 * jnp.expm1(log_gamma_1p_curvature(1 / self.concentration))
+        return self._mean() ** 2 * expm1(log_gamma_1p_curvature(1 / self.concentration))
 
     def _log_prob_at_hazard(self, hazard: Array) -> Array:
         k = self.concentration
-        return jnp.log(k) - safe_log(self.scale) + (1 - 1 / k) * jnp.log(hazard) - hazard
+        return log(k) - safe_log(self.scale) + (1 - 1 / k) * log(hazard) - hazard
 
     def _entropy(self) -> Array:
         k = self.concentration
@@ -84,5 +85,5 @@ class Weibull(ByHazard):
         """That of two Gumbel distributions, since -log X is one, with the scale 1 / k."""
         ratio = other.concentration / self.concentration
         shift = other.concentration * log_ratio(self.scale, other.scale)
-        of_shift = jnp.expm1(log_gamma_1p(ratio) + shift) - shift
-        return of_shift + np.euler_gamma * (ratio - 1) - jnp.log(ratio)
+        of_shift = expm1(log_gamma_1p(ratio) + shift) - shift
+        return of_shift + np.euler_gamma * (ratio - 1) - log(ratio)

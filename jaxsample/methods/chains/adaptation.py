@@ -27,6 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.loops import repeat
 from jaxsample._samplers.uniforms import child_key
 from jaxsample.methods.chains.driver import Kernel, Plan, Tally, Walker, run_block, show_progress
@@ -133,7 +134,7 @@ def tune(
 
     def adapt(state: _State, number: Array) -> _State:
         is_real = number * _BLOCK + lax.iota(np.int32, _BLOCK) < plan.num_warmup
-        kernel = kernel_for(state.factor * jnp.exp(state.log_step_size))
+        kernel = kernel_for(state.factor * exp(state.log_step_size))
         walker, block = run_block(child_key(key, number), kernel, state.walker, is_real)
         tally = block.tally(is_real)
         show_progress(plan, number * _BLOCK, jnp.minimum((number + 1) * _BLOCK, plan.num_warmup))
@@ -158,7 +159,7 @@ def tune(
     log_step_size = jnp.asarray(math.log(optimal_step_size(dim)), dtype)
     first = _State(walker, Tally.zero(chains), walker.position, covariance, factor, log_step_size)
     last = repeat(adapt, first, blocks)
-    return last.walker, last.factor * jnp.exp(last.log_step_size), last.tally
+    return last.walker, last.factor * exp(last.log_step_size), last.tally
 
 
 def _update_moments(state: _State, positions: Array, weight: Array, log_scale: Array) -> _State:
@@ -172,7 +173,7 @@ def _update_moments(state: _State, positions: Array, weight: Array, log_scale: A
     products = jnp.einsum(subscripts, offsets, offsets, precision="highest")
     observed = products / math.prod(offsets.shape[:2])
     covariance = (1 - weight) * state.covariance + jnp.where(weight > 0, weight * observed, 0)
-    covariance *= jnp.exp(2 * log_scale)
+    covariance *= exp(2 * log_scale)
     factor = _cholesky(covariance)
     is_usable = jnp.isfinite(factor).all() & ((jnp.diag(factor) if is_dense else factor) > 0).all()
     return state._replace(

@@ -26,6 +26,7 @@ from jaxsample._autodiff.implicit import implicit
 from jaxsample._autodiff.jumps import follow_jumps
 from jaxsample._autodiff.refusal import guard, with_guards
 from jaxsample._autodiff.switches import has_switches
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.loops import bounded_while
 from jaxsample._jax.staging import Staged
@@ -110,7 +111,7 @@ def _density(log_density: Staged, peak: Tangent, x: Array) -> Array:
     # Rounding may put a node outside the support, from where no NaN must reach the derivative.
     is_inside = jnp.isfinite(lax.stop_gradient(log_density).over(lax.stop_gradient(x)))
     height = log_density.over(jnp.where(is_inside, x, peak.x))
-    return jnp.where(is_inside, jnp.exp(height - peak.height), 0).astype(x.dtype)
+    return jnp.where(is_inside, exp(height - peak.height), 0).astype(x.dtype)
 
 
 def _side_widths(state: Search) -> Array:
@@ -182,7 +183,7 @@ def _masses_around(x: Array, quadrature: _Quadrature) -> Array:
 
 def _log_odds(x: Array, quadrature: _Quadrature) -> Array:
     below, above = _masses_around(x, quadrature)
-    return jnp.log(below) - jnp.log(above)
+    return log(below) - log(above)
 
 
 def _log_odds_slope(x: Array, quadrature: _Quadrature) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.failure import Report
 from jaxsample._jax.loops import unfused
 from jaxsample._jax.staging import Staged, example
@@ -45,7 +46,7 @@ def draw_many(key: Array, target: OnInterval, state: Search, shape: Shape) -> Ou
     pieces, directions = _pieces(tangents._replace(x=tangents.x - centre), ends - centre)
     totals = running_shares(pieces.mass())[0][1:-1]
     rates, shares = pieces.decay()
-    left_over = jnp.exp(-rates * pieces.length)
+    left_over = exp(-rates * pieces.length)
     inside = neighbour(ends[0], 1), neighbour(ends[1], -1)
 
     def trial(key: Array, _: Array) -> Trial:
@@ -64,7 +65,7 @@ def draw_many(key: Array, target: OnInterval, state: Search, shape: Shape) -> Ou
         x = unfused(lambda: jnp.clip(centre + offset, *inside))
         tangent = Tangent(*(lookup(part, index) for part in tangents))
         height = target.function.over(x).astype(dtype)
-        chance = jnp.exp(height - tangent.height - tangent.slope * (x - tangent.x))
+        chance = exp(height - tangent.height - tangent.slope * (x - tangent.x))
         is_gap = ~(height > -jnp.inf) & (x > tangents.x[0]) & (x < tangents.x[-1])
         excess = jnp.where(is_gap | (height == jnp.inf), 1, tangent.overshoot(x, height))
         return Trial(x, fraction(*test, dtype) < chance, excess)

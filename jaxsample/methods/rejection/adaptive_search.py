@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.loops import bounded_while
 from jaxsample._jax.types import Tails, Tree
 from jaxsample._numerics.elementary import sided
@@ -87,7 +88,7 @@ def search(key: Array, target: OnInterval, hint: Array, element: Array, *, draws
         x = state.hat.clip(jnp.where(has_peak, x, _scan(count, target.low, target.high, hint)))
         point = Tangent.of(target.function, x)
 
-        chance = jnp.exp(point.height - state.hat.peak.height - log_hat(x))
+        chance = exp(point.height - state.hat.peak.height - log_hat(x))
         is_done = is_proposal & ((fraction(*test, dtype) < chance) | (not draws))
         is_broken = _breaks_concavity(state.hat, point, is_proposal)
         steps = state.steps + jnp.where(has_peak | (point.height == point.height), 1, _NAN_COST)
@@ -134,7 +135,7 @@ def _scan(count: Array, low: Array, high: Array, hint: Array) -> Array:
         share += ((number >> bit) & 1).astype(low.dtype) * 0.5 ** (bit + 1)
     is_even = count % 2 == 0
     large = jnp.sinh(jnp.sinh(7.2 * share - 3.55))
-    small = jnp.sign(0.51 - share) * jnp.exp(-18 * abs(1 - 2 * share))
+    small = jnp.sign(0.51 - share) * exp(-18 * abs(1 - 2 * share))
     offset = jnp.where(is_even, large, small)
     # The first offset is 0.05, so the first point on a half line lies 1 from its bound.
     inward = abs(offset) * jnp.where(count == 0, 20, 1)
@@ -273,7 +274,7 @@ def _with_point(state: Search, point: Tangent, is_wanted: Array) -> Search:
     # The squeeze between the two points has the mass distance (1 - exp(-drop)) / drop, which is at
     # least distance / (1 + drop). The bound so far is rescaled to the density at the new peak.
     under_chord = jnp.where(has_lower, distance / (1 + drop), 0)
-    so_far = jnp.where(is_higher, state.squeeze_mass * jnp.exp(-drop), state.squeeze_mass)
+    so_far = jnp.where(is_higher, state.squeeze_mass * exp(-drop), state.squeeze_mass)
     longer = _EXPANSION * jnp.maximum(distance, 0.25 * state.stride)
     stride = jnp.where(is_usable & (is_higher | (depth < 1)), longer, state.stride)
     return state._replace(

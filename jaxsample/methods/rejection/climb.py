@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample._jax.accuracy import exp
 from jaxsample._jax.loops import bounded_while
 from jaxsample._numerics.peak_search import finite_or_nothing
 from jaxsample._samplers.uniforms import Uniforms, element_numbers
@@ -84,7 +85,7 @@ def climb(
         spread = jnp.einsum("k,ki,kj->ij", counted - 1 / population, z, z)
         growth = jnp.trace(spread) / size
         reshape = identity + 0.5 * shape_rate * (spread - growth * identity)
-        scale = jnp.exp(0.5 * scale_rate * growth)
+        scale = exp(0.5 * scale_rate * growth)
         axes = jnp.dot(state.axes, reshape, precision="highest") * scale
         centre = state.centre + jnp.dot(state.axes, counted @ z, precision="highest")
 

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxsample._autodiff.implicit import frozen
 from jaxsample._autodiff.refusal import refuse_by_product, refuse_gradient
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import as_count, as_floats, as_key, as_shape, check_size, on_host
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import FINITE, enforce, in_domain
@@ -164,7 +165,7 @@ def _reject(
         log_f, log_g = proposal.logs(points)
         # Where f is zero the point is rejected, even if g is zero too and the ratio is NaN.
         log_chance = jnp.where(log_f == -jnp.inf, -jnp.inf, log_f - log_g - (log_bound + lift))
-        is_accepted = Uniforms.of_shape(key, log_chance.shape).uniform(dtype) < jnp.exp(log_chance)
+        is_accepted = Uniforms.of_shape(key, log_chance.shape).uniform(dtype) < exp(log_chance)
         slack = jnp.where(jnp.isfinite(log_chance), rounding_slack(log_f, log_g), 0)
         return Trial(points, is_accepted, log_chance - slack)
 
@@ -179,7 +180,7 @@ def _reject(
         max_attempts=max_attempts,
     )
     used = log_bound + outcome.lift
-    log_normalizer = mark_failed(used + jnp.log(outcome.acceptance_rate), outcome.ok)
+    log_normalizer = mark_failed(used + log(outcome.acceptance_rate), outcome.ok)
     info = RejectionInfo(*outcome.summary(), log_normalizer, used)
     return outcome.draws.astype(proposal.dtype), info, outcome.report
 

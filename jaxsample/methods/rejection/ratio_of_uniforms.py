@@ -22,6 +22,7 @@ from jax import Array
 
 from jaxsample._autodiff.implicit import frozen
 from jaxsample._autodiff.refusal import refuse_by_product
+from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import as_floats, as_key, as_shape, check_size, on_host
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.conditions import FINITE, POSITIVE, Condition, enforce, in_domain, in_order
@@ -222,7 +223,7 @@ def _width(parameters: tuple[Staged, Array], x: Array) -> Noisy:
     """log((x - shift)^2 f(x)), whose supremum on each side of the shift is 2 log |b|."""
     log_density, shift = parameters
     height = _height(log_density, x)
-    log_square = 2 * jnp.log(abs(x - shift))
+    log_square = 2 * log(abs(x - shift))
     noise = height.noise + jnp.where(x == shift, 0, rounding_noise(log_square))
     return Noisy(height.value + log_square, noise, height.value)
 
@@ -256,7 +257,7 @@ def _region_of(
     shift: Array, top: Supremum, left: Supremum, right: Supremum
 ) -> tuple[_Region, Report]:
     """The box from the suprema of `_height` and of `_width`, and why there may be none."""
-    lower, upper = (jnp.exp(0.5 * (side.bound - top.bound)) for side in (left, right))
+    lower, upper = (exp(0.5 * (side.bound - top.bound)) for side in (left, right))
     # A density that grows towards infinity is reported as a heavy tail, and not as a pole.
     checks = {
         "has_mass": top.bound != -jnp.inf,
@@ -273,7 +274,7 @@ def _textbook_box(
     region: _Region, report: Report, is_valid: Flags
 ) -> tuple[tuple[Array, Array, Array], Report]:
     """(a, b_minus, b_plus) as plain numbers, which may overflow or underflow."""
-    a = jnp.exp(region.log_a)
+    a = exp(region.log_a)
     box = a, a * region.lower, a * region.upper
     is_representable = POSITIVE.contains(a) & POSITIVE.contains(box[2] - box[1])
     report = report.merged(Report({"representable": is_representable}, {}))
@@ -289,7 +290,7 @@ def _log_root(target: OnInterval, x: Array) -> Array:
 def _given_region(target: OnInterval, box: tuple[HostOrDevice, ...]) -> tuple[_Region, Report]:
     """The user's box, with a check that it has some width on each side of zero that has mass."""
     a, b_minus, b_plus = map(jnp.asarray, box)
-    region = _Region(jnp.zeros((), target.low.dtype), jnp.log(a), b_minus / a, b_plus / a)
+    region = _Region(jnp.zeros((), target.low.dtype), log(a), b_minus / a, b_plus / a)
     # No proposal falls on a side of no width, so drawing could not reveal this mistake.
     probes = geometric_grid(knots_of(target.low, target.high, target.breakpoints))
     is_unreached = (jnp.where(probes < 0, region.lower, region.upper) == 0) & (probes != 0)
@@ -322,11 +323,11 @@ def _sample(
         # Along this ray the region reaches to sqrt(f) (1, offset), which must lie in the box. The
         # overhang is how much sooner, in logs, the ray leaves through a side than through x1 = a.
         offset = x - shift
-        overhang = jnp.log(jnp.maximum(offset / jnp.where(offset < 0, lower, upper), 1))
+        overhang = log(jnp.maximum(offset / jnp.where(offset < 0, lower, upper), 1))
         overhang = jnp.where(offset == 0, 0, overhang)
         slack = jnp.where(log_root < jnp.inf, rounding_slack(log_root, overhang), 0)
         excess = jnp.where(log_root == -jnp.inf, -jnp.inf, log_chance + overhang - slack)
-        return Trial(x, height < jnp.exp(log_chance), excess)
+        return Trial(x, height < exp(log_chance), excess)
 
     is_ready = all_of([target.is_valid, is_valid, report.ok])
     outcome = accept_reject(
@@ -334,7 +335,7 @@ def _sample(
     )
     # The box has the area a^2 (upper - lower), and the region's area is half the normaliser.
     log_scale = 2 * (log_a + outcome.lift)
-    log_normalizer = log_scale + jnp.log(2 * (upper - lower) * outcome.acceptance_rate)
+    log_normalizer = log_scale + log(2 * (upper - lower) * outcome.acceptance_rate)
     log_normalizer = mark_failed(log_normalizer, outcome.ok)
     one = jnp.ones((), dtype)
     a, b_minus, b_plus = map(jnp.asarray, box or (one, lower, upper))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample._jax.accuracy import exp, expm1
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.types import Real
 from jaxsample._numerics.elementary import log_from_tails
@@ -72,17 +73,17 @@ class Piece(NamedTuple):
         flat piece gets a rate too small to matter, so that the formulas never divide by zero.
         """
         rate = jnp.maximum(abs(self.slope), 1e-20 / jnp.clip(self.length, 1e-15, 1e15))
-        return rate, -jnp.expm1(-rate * self.length)
+        return rate, -expm1(-rate * self.length)
 
     def mass(self) -> Array:
         rate, share = self.decay()
         top = self.height + jnp.where(self.slope > 0, self.slope * self.length, 0)
-        return jnp.where(self.length > 0, jnp.exp(top) * share / rate, 0)
+        return jnp.where(self.length > 0, exp(top) * share / rate, 0)
 
     def invert(self, u: Array, v: Array) -> Array:
         """The point that has a share u = 1 - v of the mass between it and the higher end."""
         rate, share = self.decay()
-        left_over = jnp.where(share < 1, jnp.exp(-rate * self.length), 0)
+        left_over = jnp.where(share < 1, exp(-rate * self.length), 0)
         # This solves exp(-rate depth) = 1 - u share, with the right side free of cancellation.
         depth = -log_from_tails(v + u * left_over, u * share) / rate
         return self.start + jnp.where(self.slope > 0, self.length - depth, depth)

@@ -17,7 +17,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxsample._jax.arguments import as_count, as_key, check_size
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import has_failures, is_traced, require
-from jaxsample._jax.loops import only_if
+from jaxsample._jax.loops import by_platform, only_if, side_by_side
 from jaxsample._jax.progress import new_bar
 from jaxsample._jax.sharding import following_shards
 from jaxsample._jax.staging import Staged, example, stage
@@ -178,21 +178,30 @@ def _span(
     """
     length = _length(chunk)
 
-    def next_chunk(last: PyTree, step: Array) -> tuple[PyTree, PyTree]:
-        def draw() -> PyTree:
-            return chunk(jnp.stack(key_words(child_key(key, number + step))))
+    def draw(step: Array) -> PyTree:
+        return chunk(jnp.stack(key_words(child_key(key, number + step))))
 
+    # The offset is traced, so there are steps for as many chunks as any offset could touch.
+    steps = jnp.arange(-(-count // length) + 1, dtype=np.int32)
+
+    def next_chunk(last: PyTree, step: Array) -> tuple[PyTree, PyTree]:
         is_new = (step > 0) | (offset == 0) | (held is None)
-        last = only_if((step * length - offset < count) & is_new, draw, last)
+        last = only_if((step * length - offset < count) & is_new, partial(draw, step), last)
         return last, last
+
+    def in_turn() -> tuple[PyTree, PyTree]:
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), chunk.result)
+        return lax.scan(next_chunk, blank if held is None else held, steps)
+
+    def at_once() -> tuple[PyTree, PyTree]:
+        chunks = side_by_side(draw, steps)
+        return jax.tree.map(lambda leaf: leaf[(offset + count - 1) // length], chunks), chunks
 
     def cut(leaf: Array) -> Array:
         return lax.dynamic_slice_in_dim(leaf.reshape((-1, *leaf.shape[2:])), offset, count)
 
-    # The offset is traced, so there are steps for as many chunks as any offset could touch.
-    steps = jnp.arange(-(-count // length) + 1, dtype=np.int32)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), chunk.result)
-    last, chunks = lax.scan(next_chunk, blank if held is None else held, steps)
+    # A span within the length of one chunk mostly lies in the chunk that is held.
+    last, chunks = in_turn() if count <= length else by_platform(cpu=in_turn, accelerator=at_once)
     return jax.tree.map(cut, chunks), last
 
 

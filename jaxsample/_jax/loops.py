@@ -57,12 +57,26 @@ def bounded_while(
 
 def either(is_needed: Flags, general: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
     """`general()` if any element needs it, else `usual()`, in all `vmap` lanes alike."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return lax.cond(_anywhere(is_needed), general, usual)
-    # Inside `shard_map` the results of both branches must vary over the same axes.
-    axes = [a | b for a, b in zip(_result_axes(general), _result_axes(usual), strict=True)]
-    branches = lambda: _vary_each(general(), axes), lambda: _vary_each(usual(), axes)
-    return lax.cond(_anywhere(is_needed), *branches)
+    return lax.cond(_anywhere(is_needed), *_typed_alike(general, usual))
+
+
+def by_platform(*, cpu: Callable[[], Tree], accelerator: Callable[[], Tree]) -> Tree:
+    """One of two ways to the same result. Both are traced, and only one is compiled.
+
+    The choice is made when the program is lowered, so it also holds for one that is exported. A CPU
+    wants little work, in pieces that fit its cache. An accelerator has lanes to spare, and wants
+    few kernels, no scatter, and few tests of the data, each of which can stall it for the host.
+    """
+    cpu, accelerator = _typed_alike(cpu, accelerator)
+    return lax.platform_dependent(cpu=cpu, default=accelerator)
+
+
+def side_by_side(function: Callable[[Array], Tree], items: Array) -> Tree:
+    """`vmap`, or a loop if the function holds something that `vmap` refuses, such as a callback."""
+    try:
+        return jax.vmap(function)(items)
+    except (NotImplementedError, ValueError):
+        return lax.map(function, items)
 
 
 def only_if(is_needed: Flags, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -75,6 +89,21 @@ def fold(step: Callable[[Tree, PyTree], Tree], state: Tree, items: PyTree, unrol
     first = jax.tree.map(lambda leaf: leaf[0], items)
     state = settled_carry(lambda state: step(state, first), state)
     return lax.scan(lambda state, item: (step(state, item), None), state, items, unroll=unroll)[0]
+
+
+def short_fold(step: Callable[[Tree, PyTree], Tree], state: Tree, items: PyTree) -> Tree:
+    """`fold` over a few items. For an accelerator the steps are written out, so that they fuse."""
+    first = jax.tree.map(lambda leaf: leaf[0], items)
+    state = settled_carry(lambda state: step(state, first), state)
+
+    def body(state: Tree, item: PyTree) -> tuple[Tree, None]:
+        return step(state, item), None
+
+    # JAX traces `body` only once, since both loops get the same function.
+    return by_platform(
+        cpu=lambda: lax.scan(body, state, items)[0],
+        accelerator=lambda: lax.scan(body, state, items, unroll=True)[0],
+    )
 
 
 def repeat(step: Callable[[Tree, Array], Tree], state: Tree, count: int) -> Tree:
@@ -136,6 +165,14 @@ def vary_over(tree: Tree, axes: frozenset[str]) -> Tree:
         return _pvary(leaf, missing) if missing else leaf
 
     return jax.tree.map(vary, tree) if axes else tree
+
+
+def _typed_alike(*branches: Callable[[], Tree]) -> list[Callable[[], Tree]]:
+    """Inside `shard_map`, the results of all branches must vary over the same axes."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return list(branches)
+    axes = list(map(frozenset.union, *map(_result_axes, branches)))
+    return [partial(lambda branch: _vary_each(branch(), axes), branch) for branch in branches]
 
 
 def _vary_each(tree: Tree, axes: list[frozenset[str]]) -> Tree:

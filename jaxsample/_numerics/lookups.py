@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._jax.loops import fold
+from jaxsample._jax.loops import short_fold
 from jaxsample._jax.types import Shape
 
 
@@ -68,7 +68,7 @@ def count_leading(holds: Callable[[Array], Array], length: int, like: Array) -> 
 
     strides = 2 ** np.arange(length.bit_length(), dtype=np.int32)[::-1]
     count = jnp.zeros(like.shape, np.int32)
-    return fold(narrow, count, strides) if length else count
+    return short_fold(narrow, count, strides) if length else count
 
 
 def locate(edges: Array, x: Array) -> Array:

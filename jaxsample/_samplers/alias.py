@@ -117,15 +117,22 @@ def _build(weights: Array) -> tuple[Array, Array]:
     deficit_ends = deficit.running()
     excess_ends = counts.minus(capacity).where(is_heavy).running()
 
-    # The alias of a light class is the heavy one in whose excess its deficit starts. The alias of a
-    # heavy class is the next heavy one, whose excess starts where its own ends.
-    start = deficit_ends.minus(deficit).where(is_light, excess_ends)
-    other = count_leading(lambda i: ~start.is_below(excess_ends.at(i)), 2**bits - 1, index)
+    # The alias of a light class is the heavy one in whose excess its deficit starts. A heavy class
+    # fills whole deficits, up to the one in which its excess ends. So each class looks up one point
+    # of its own line on the other line, and one search serves both kinds.
+    lines = Uint64(*map(jnp.append, excess_ends, deficit_ends))
+    first = jnp.where(is_light, 0, 2**bits)
+    one = Uint64(jnp.uint32(0), jnp.uint32(1))
+    point = deficit_ends.minus(deficit).where(is_light, excess_ends.minus(one))
+    found = count_leading(lambda i: ~point.is_below(lines.at(first + i)), 2**bits - 1, index)
 
-    # A heavy class fills whole deficits, and so may give more than its excess. It cedes that much
-    # of its own bucket to its alias. A light class cedes its deficit.
-    last_filled = lax.cummax(jnp.zeros_like(index).at[other].max(jnp.where(is_light, index, 0)))
-    ceded = deficit_ends.at(last_filled).minus(excess_ends).where(is_heavy, deficit)
+    # A heavy class may thus give more than its excess. It cedes that much of its own bucket to the
+    # next heavy class, which is its alias. A light class cedes its deficit.
+    next_heavy = lax.cummin(
+        jnp.roll(jnp.where(is_heavy & (index > 0), index, 2**bits), -1), reverse=True
+    )
+    other = jnp.where(is_light, found, next_heavy)
+    ceded = deficit_ends.at(found).minus(excess_ends).where(is_heavy, deficit)
     kept = capacity.minus(ceded)
 
     dtype = weights.dtype

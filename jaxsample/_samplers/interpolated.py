@@ -15,6 +15,7 @@ that the table cannot serve, but not at every draw.
 
 import functools
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ from jax import Array, lax
 from jaxsample._autodiff.implicit import with_derivative_of
 from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.compiling import compiled
-from jaxsample._jax.loops import only_if, stored, unfused, vary_over, varying_axes
+from jaxsample._jax.loops import by_platform, only_if, stored, unfused, vary_over, varying_axes
 from jaxsample._jax.types import Real, Shape
 from jaxsample._numerics.elementary import clip, polynomial
 from jaxsample._numerics.floats import spacing
@@ -41,6 +42,8 @@ _BITS = 5
 _PIECES = _OCTAVES << _BITS
 # Draws are differentiated in blocks of this size. A block runs the inverse only if a draw needs it.
 _BLOCK = 2**13
+# That is a test of the data in each block, so an accelerator takes at most this many, and wider.
+_MOST_BLOCKS = 16
 
 # From the tails (u, v) to points. Where it is compiled or differentiated, it must be a pytree.
 Inverse = Callable[[Array, Array], Array]
@@ -188,11 +191,11 @@ def _within_support(coefficients: Array, support: Array, place: Array) -> Array:
 def _completed(exact: Inverse, key: Array, draws: Array) -> Array:
     """`draws`, with each infinite one replaced by the `exact` inverse at its uniform."""
 
-    def invert(elements: Array, _: Array) -> Array:
-        tails = Uniforms(key, elements).tails(working_dtype(draws.dtype))
-        return exact(*tails).astype(draws.dtype)
+    def invert(uniforms: Uniforms, _: tuple[()]) -> Array:
+        return exact(*uniforms.tails(working_dtype(draws.dtype))).astype(draws.dtype)
 
-    return replace_failed(jnp.where(jnp.isinf(draws), jnp.nan, draws), invert, once=True)
+    marked = jnp.where(jnp.isinf(draws), jnp.nan, draws)
+    return replace_failed(marked, key, invert, (), are_rare=True)
 
 
 # ---- The derivative.
@@ -203,6 +206,16 @@ def _zeros_with_derivative(parameters: tuple[Inverse, Array, Array, Array]) -> A
 
     For a point x of the inverse, call x - stop_gradient(x) its change. Interpolation is linear, so
     the change of a draw is the interpolant of the changes at the nodes.
+    """
+    narrow = partial(_changes_in_blocks, parameters, _BLOCK)
+    width = -(-parameters[-1].size // _MOST_BLOCKS)
+    if width <= _BLOCK:
+        return narrow()
+    return by_platform(cpu=narrow, accelerator=partial(_changes_in_blocks, parameters, width))
+
+
+def _changes_in_blocks(parameters: tuple[Inverse, Array, Array, Array], width: int) -> Array:
+    """The changes of the draws, `width` at a time.
 
     One loop takes the nodes as block 0 and then the draws, so that the inverse is compiled once.
     Each block is recomputed in reverse mode, so its intermediate values are not stored.
@@ -210,8 +223,8 @@ def _zeros_with_derivative(parameters: tuple[Inverse, Array, Array, Array]) -> A
     inverse, words, constant_terms, place = parameters
     dtype = constant_terms.dtype
     u, v = (tail[::2].T for tail in _table_tails(dtype))
-    block = max(_BLOCK, u.size)
-    node_tails = [np.pad(tail.ravel(), (0, block - u.size), mode="edge") for tail in (u, v)]
+    block = max(width, u.size)
+    node_tails = [jnp.pad(tail.ravel(), (0, block - u.size), mode="edge") for tail in (u, v)]
 
     @jax.checkpoint
     def exact_changes(number: Array) -> Array:

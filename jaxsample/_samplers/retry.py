@@ -1,12 +1,16 @@
 """The one retry loop, with two ways to share its attempts among the draws.
 
 `redraw` serves draws that each have their own parameters and are mostly accepted at once.
-`collect` serves identically distributed draws at any acceptance rate. Either way the work
-follows the number of attempts needed, not the luck of the worst element.
+`collect` serves identically distributed draws at any acceptance rate.
+
+Each takes one shape on the CPU and another on an accelerator. On the CPU the work follows the
+number of attempts needed, not the luck of the worst element. An accelerator does more work in fewer
+and wider steps. The uniforms of an attempt do not depend on the shape, so the draws are the same.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,44 +20,94 @@ from jax import Array, lax
 
 from jaxsample._jax.arguments import check_size, default_float, known_size
 from jaxsample._jax.failure import failure_value, is_failed
-from jaxsample._jax.loops import bounded_while, unfused
+from jaxsample._jax.loops import bounded_while, by_platform, only_if, repeat, side_by_side, unfused
 from jaxsample._jax.types import PyTree, Shape, Tree
-from jaxsample._samplers.uniforms import Uniforms, child_key
+from jaxsample._numerics.lookups import first_true
+from jaxsample._samplers.uniforms import Uniforms, element_numbers
 
 _GROUP = 32  # The flags of this many elements share one word.
 _MAX_ROUNDS = 4096  # This is ample for a whole group at an acceptance rate of 1/10.
 SPARE_ATTEMPT = _MAX_ROUNDS + 1  # `redraw` never gets this far, so its caller may use the uniforms.
-_MAX_BLOCK = 2**17  # A round of this many proposals fills a GPU, and still fits a CPU's cache.
+_MAX_BLOCK = 2**17  # This many proposals still fit a CPU's cache.
+# An accelerator takes up to this many blocks in a round: enough work to hide the test of the loop.
+_MOST_BLOCKS_AT_ONCE = 32
 _GRACE_DRAWS = 32  # `collect` gives up once it is this many draws behind its budget.
 
+# From uniforms and parameters to draws, elementwise. It returns `failure_value` to reject: a single
+# output lets XLA make it a single kernel. The leaves of the parameters broadcast to the draws.
+Attempt = Callable[[Uniforms, Tree], Array]
 
-def redraw(
-    key: Array, attempt: Callable[[Uniforms, Tree], Array], parameters: Tree, shape: Shape
-) -> Array:
+
+def redraw(key: Array, attempt: Attempt[Tree], parameters: Tree, shape: Shape) -> Array:
     """For each element of `shape`, the first accepted value of `attempt(uniforms, parameters)`.
 
-    `attempt` works elementwise, and returns `failure_value` to reject; a single output lets XLA
-    make it a single kernel. The leaves of `parameters` broadcast to `shape`. They must be valid,
-    or the loop runs to its bound. The result has no derivative.
+    The `parameters` must be valid, or the loop runs to its bound. The result has no derivative.
     """
     parameters = jax.tree.map(jnp.asarray, lax.stop_gradient(parameters))
+    size = known_size(shape, _MAX_BLOCK)
 
-    def retry(elements: Array, count: Array) -> Array:
-        uniforms = Uniforms(key, elements, count + 1)
-        return attempt(uniforms, parameters_at(parameters, shape, elements))
+    @jax.jit  # Both platforms then share one trace of it.
+    def attempt_all(number: Array) -> Array:
+        uniforms = Uniforms(key, element_numbers(shape), number)
+        return attempt(uniforms, _parameters_at(parameters, shape, None))
 
-    def first() -> Array:
-        return attempt(Uniforms.of_shape(key, shape), parameters_at(parameters, shape, None))
+    def attempt_some(elements: Array, failures: Array) -> Array:
+        uniforms = Uniforms(key, elements, failures + 1)
+        return attempt(uniforms, _parameters_at(parameters, shape, elements))
 
-    # Fused with the flattening and packing in `replace_failed`, the kernel would not vectorise.
-    draws = unfused(first) if known_size(shape, _MAX_BLOCK) > _GROUP else first()
-    return replace_failed(draws, retry)
+    def in_groups() -> Array:
+        # Fused with the flattening and packing that follow, the kernel would not vectorise.
+        first = partial(attempt_all, np.int32(0))
+        return _retry_in_groups(unfused(first) if size > _GROUP else first(), attempt_some)
+
+    return by_platform(cpu=in_groups, accelerator=lambda: _retry_under_mask(attempt_all, size))
 
 
 def replace_failed(
+    draws: Array, key: Array, solve: Attempt[Tree], parameters: Tree, *, are_rare: bool = False
+) -> Array:
+    """Replace each failed draw by `solve(uniforms, parameters)`, once, at its first uniforms.
+
+    If such draws `are_rare`, even an accelerator does not solve for the whole array.
+    """
+
+    def solve_some(elements: Array, _: Array) -> Array:
+        return solve(Uniforms(key, elements), _parameters_at(parameters, draws.shape, elements))
+
+    def solve_all() -> Array:
+        uniforms = Uniforms.of_shape(key, draws.shape)
+        solved = solve(uniforms, _parameters_at(parameters, draws.shape, None))
+        return jnp.where(is_failed(draws), solved, draws)
+
+    in_groups = partial(_retry_in_groups, draws, solve_some, once=True)
+    if are_rare:
+        return in_groups()
+    return by_platform(
+        cpu=in_groups, accelerator=lambda: only_if(is_failed(draws), solve_all, draws)
+    )
+
+
+def _retry_under_mask(attempt_all: Callable[[Array], Array], size: int) -> Array:
+    """Make attempt 0, 1, ... for all `size` elements, and keep the first that holds for each."""
+    # At a rejection rate of 1/64, the unluckiest element needs about this many attempts. So this
+    # many are made between two tests of the loop.
+    stride = 1 + size.bit_length() // 6
+
+    def attempt_again(first: Array, draws: Array, offset: Array) -> Array:
+        return jnp.where(is_failed(draws), attempt_all(first + offset), draws)
+
+    def step(count: Array, draws: Array) -> Array:
+        return repeat(partial(attempt_again, count * stride), draws, stride)
+
+    like = jax.eval_shape(attempt_all, np.int32(0))
+    blank = jnp.full(like.shape, failure_value(like.dtype))
+    return bounded_while(is_failed, step, blank, _MAX_ROUNDS // stride)
+
+
+def _retry_in_groups(
     draws: Array, retry: Callable[[Array, Array], Array], *, once: bool = False
 ) -> Array:
-    """Replace each failed draw by `retry(element numbers, round)` until it holds, or just `once`.
+    """Replace each failed draw by `retry(element, its failed retries)` until it holds, or `once`.
 
     The draws are divided into groups of 32, and each round retries one failed draw from every
     group. A round thus has a fixed shape, and costs 1/32 of retrying the whole array under a mask.
@@ -65,21 +119,35 @@ def replace_failed(
     depth = min(_GROUP, known_size(draws.shape, _GROUP))
     width = (size + depth - 1) // depth
 
-    def retry_one_of_each_group(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        draws, pending = state
+    def in_columns(entries: Array) -> Array:
+        return jnp.pad(entries, (0, depth * width - size)).reshape(depth, width)
+
+    def retry_one_of_each_group(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        draws, pending, failures = state
         # `pending` has a word for each group, with a bit set for each draw that is still to do.
         lowest = pending & -pending
-        row = lax.population_count(lowest - 1).astype(np.int32)
+        row = lax.population_count(lowest - 1).astype(np.int32)  # In a finished group it is 32.
         group = lax.iota(np.int32, width)
         elements = jnp.where(pending == 0, group, row * width + group)
-        fresh = retry(elements, count)
-        # A finished group writes its first draw back, since `checkify` reports a dropped index.
-        kept = jnp.where(pending == 0, draws[:width], fresh)
-        draws = draws.at[elements].set(kept, mode="promise_in_bounds", unique_indices=True)
-        return draws, jnp.where(is_failed(fresh) & (not once), pending, pending ^ lowest)
+        fresh = retry(elements, failures)
 
-    failed = jnp.pad(is_failed(draws.ravel()), (0, depth * width - size)).reshape(depth, width)
-    start = draws.ravel(), _pack(failed)
+        def scatter() -> Array:
+            # A finished group writes its first draw back, as `checkify` reports a dropped index.
+            kept = jnp.where(pending == 0, draws[:width], fresh)
+            return draws.at[elements].set(kept, mode="promise_in_bounds", unique_indices=True)
+
+        def select() -> Array:
+            is_retried = lax.iota(np.int32, depth)[:, None] == row[None]
+            return jnp.where(is_retried, fresh[None], in_columns(draws)).ravel()[:size]
+
+        draws = by_platform(cpu=scatter, accelerator=select)
+        if once:
+            return draws, pending ^ lowest, failures
+        stays = is_failed(fresh)
+        return draws, jnp.where(stays, pending, pending ^ lowest), jnp.where(stays, failures + 1, 0)
+
+    pending = _pack(in_columns(is_failed(draws.ravel())))
+    start: tuple[Array, ...] = draws.ravel(), pending, jnp.zeros(width, np.int32)
     end = bounded_while(lambda state: state[1] != 0, retry_one_of_each_group, start, _MAX_ROUNDS)
     return end[0].reshape(draws.shape)
 
@@ -90,7 +158,7 @@ def _pack(flags: Array) -> Array:
     return jnp.sum(flags.astype(np.uint32) << rows, axis=0, dtype=np.uint32)
 
 
-def parameters_at(parameters: Tree, shape: Shape, elements: Array | None) -> Tree:
+def _parameters_at(parameters: Tree, shape: Shape, elements: Array | None) -> Tree:
     """Each leaf's values at the numbered elements (all, if None), without broadcasting it."""
 
     def pick(leaf: Array) -> Array:
@@ -119,7 +187,7 @@ class Collected(NamedTuple):
         draws: The accepted points. Only the first `accepted` of them are draws.
         accepted: How many there are.
         attempts: How many proposals they took. It is a float, since it can pass 2^31.
-        tally: The caller's running summary of the proposals.
+        tally: The caller's summary of the last block of proposals.
     """
 
     draws: Array
@@ -136,8 +204,7 @@ class Collected(NamedTuple):
 
 
 def collect(
-    key: Array,
-    propose: Callable[[Array, Tree], tuple[Array, Array, Tree]],
+    propose: Callable[[Array], tuple[Array, Array, Tree]],
     size: int,
     point: jax.ShapeDtypeStruct,
     tally: Tree,
@@ -147,49 +214,95 @@ def collect(
 ) -> Collected:
     """The first `size` accepted points of a stream of proposals, in order.
 
-    `propose(key, tally)` returns `block_size(size)` points, whether each is accepted, and the
-    updated tally. The loop stops short, with `accepted < size`, once `abandon(tally)` holds or
-    it has spent more than `max_attempts` proposals a draw. The loop cannot be differentiated, so
-    `propose` must close over `stop_gradient` values only.
+    `propose(number)` returns that block of the stream: `block_size(size)` points, whether each is
+    accepted, and a summary like `tally`, which stands for it before the first block. The loop stops
+    short, with `accepted < size`, once `abandon(summary)` holds or it has spent more than
+    `max_attempts` proposals a draw. The loop cannot be differentiated, so `propose` must close over
+    `stop_gradient` values only.
     """
     block = block_size(size)
+    at_once = min(-(-size // block), _MOST_BLOCKS_AT_ONCE)
+    max_blocks = min(size * max_attempts // block + 1, 2**31 - _MOST_BLOCKS_AT_ONCE)
 
-    def unfinished(state: Collected) -> Array:
-        earned = jnp.minimum(state.accepted + _GRACE_DRAWS, size).astype(state.attempts.dtype)
-        within_budget = state.attempts < earned * float(max_attempts)
-        return (state.accepted < size) & within_budget & ~abandon(state.tally)
+    def unfinished(accepted: Array, attempts: Array, tally: Tree) -> Array:
+        earned = jnp.minimum(accepted + _GRACE_DRAWS, size).astype(attempts.dtype)
+        return (accepted < size) & (attempts < earned * float(max_attempts)) & ~abandon(tally)
 
-    def add_block(count: Array, carry: tuple[Collected, Array]) -> tuple[Collected, Array]:
-        state, last = carry
-        points, is_accepted, tally = propose(child_key(key, count), state.tally)
-        # Under `vmap`, a lane that has finished runs on with the others, and must not change.
-        is_active = unfinished(state)
-        wanted = jnp.where(is_active, size - state.accepted, 0)
-        ranking = _Ranking.of(is_accepted)
+    numbered_block = jax.jit(propose)  # Both platforms then share one trace of it.
 
-        def find_slots() -> Array:
-            # Points that are not kept are written to the last slot, since dropping them would cost
-            # a mispredicted branch. The last draw is therefore carried apart, and stored last.
-            ranks, is_set = ranking.ranks()
-            return jnp.where(is_set & (ranks < wanted), state.accepted + ranks, size - 1)
+    def one_block(count: Array, _: Collected) -> _Proposals:
+        points, is_accepted, tally = numbered_block(count)
+        return _Proposals(points, is_accepted, tally, block)
 
-        slots = unfused(find_slots).ravel()[:block]
-        # Proposals after the last draw that is wanted do not count as attempts.
-        used = jnp.minimum(ranking.span_of_first(wanted), block)
-        draws = state.draws.at[slots].set(points, mode="promise_in_bounds")
-        accepted = state.accepted + jnp.minimum(ranking.ends[-1], wanted)
-        attempts = state.attempts + jnp.where(is_active, used, 0)
-        tally = jax.tree.map(lambda new, old: jnp.where(is_active, new, old), tally, state.tally)
-        last = jnp.where(is_active, points[used - 1], last)
-        return Collected(draws, accepted, attempts, tally), last
+    def many_blocks(count: Array, state: Collected) -> _Proposals:
+        """Several blocks, cut off where a loop over single ones would have stopped."""
+        index = lax.iota(np.int32, at_once)
+        points, is_accepted, tallies = side_by_side(numbered_block, count * at_once + index)
+        accepted = state.accepted + jnp.cumsum(is_accepted.sum(1, dtype=np.int32), dtype=np.int32)
+        attempts = state.attempts + ((index + 1) * block).astype(state.attempts.dtype)
+        last = first_true(~jax.vmap(unfinished)(accepted, attempts, tallies))
+        is_accepted &= (index <= last)[:, None]
+        tally = jax.tree.map(lambda leaf: leaf[last], tallies)
+        return _Proposals(
+            lax.collapse(points, 0, 2), is_accepted.ravel(), tally, (last + 1) * block
+        )
 
-    state = Collected.nothing(size, point, tally)
-    if size == 0:
-        return state
-    max_blocks = min(size * max_attempts // block + 1, 2**31 - 1)
-    start = state, jnp.zeros(point.shape, point.dtype)
-    state, last = bounded_while(lambda carry: unfinished(carry[0]), add_block, start, max_blocks)
-    return state._replace(draws=state.draws.at[-1].set(last))
+    def gather(source: Callable[[Array, Collected], _Proposals], max_rounds: int) -> Collected:
+        def is_active(carry: tuple[Collected, Array]) -> Array:
+            return unfinished(*carry[0][1:])
+
+        def add(count: Array, carry: tuple[Collected, Array]) -> tuple[Collected, Array]:
+            return _add_accepted(*carry, source(count, carry[0]), is_active(carry))
+
+        start = nothing, jnp.zeros(point.shape, point.dtype)
+        state, last = bounded_while(is_active, add, start, max_rounds)
+        return state._replace(draws=state.draws.at[-1].set(last))
+
+    nothing = Collected.nothing(size, point, tally)
+    if at_once <= 1:
+        return gather(one_block, max_blocks) if size else nothing
+    return by_platform(
+        cpu=lambda: gather(one_block, max_blocks),
+        accelerator=lambda: gather(many_blocks, -(-max_blocks // at_once)),
+    )
+
+
+class _Proposals(NamedTuple):
+    """The proposals of one round. Only the first `length` of them belong to the stream."""
+
+    points: Array
+    is_accepted: Array
+    tally: PyTree
+    length: Array | int
+
+
+def _add_accepted(
+    state: Collected, last: Array, proposals: _Proposals, is_active: Array
+) -> tuple[Collected, Array]:
+    """Append the accepted proposals to the draws, of which the `last` is carried apart.
+
+    Under `vmap`, a lane that has finished runs on with the others. Unless it `is_active`, nothing
+    changes.
+    """
+    points, is_accepted, tally, length = proposals
+    size = len(state.draws)
+    wanted = jnp.where(is_active, size - state.accepted, 0)
+    ranking = _Ranking.of(is_accepted)
+
+    def find_slots() -> Array:
+        # Points that are not kept are written to the last slot, since dropping them would cost a
+        # mispredicted branch. That is why the last draw is stored only in the end.
+        ranks, is_set = ranking.ranks()
+        return jnp.where(is_set & (ranks < wanted), state.accepted + ranks, size - 1)
+
+    slots = unfused(find_slots).ravel()[: len(points)]
+    # Proposals after the last draw that is wanted do not count as attempts.
+    used = jnp.minimum(ranking.span_of_first(wanted), length)
+    draws = state.draws.at[slots].set(points, mode="promise_in_bounds")
+    accepted = state.accepted + jnp.minimum(ranking.ends[-1], wanted)
+    attempts = state.attempts + jnp.where(is_active, used, 0)
+    tally = jax.tree.map(lambda new, old: jnp.where(is_active, new, old), tally, state.tally)
+    return Collected(draws, accepted, attempts, tally), jnp.where(is_active, points[used - 1], last)
 
 
 def block_size(size: int) -> int:

@@ -20,7 +20,7 @@ from jax.typing import DTypeLike
 
 from jaxsample._jax.arguments import as_count, as_float_dtype, as_key, check_size, working_dtype
 from jaxsample._jax.compiling import compiled
-from jaxsample._jax.loops import unfused
+from jaxsample._jax.loops import by_platform, unfused
 from jaxsample._jax.types import HostOrDevice
 from jaxsample._samplers.uniforms import Uniforms
 
@@ -103,29 +103,34 @@ def _all_sums(directions: Array, count: int) -> Array:
 @compiled("num_points", "dtype")
 def _points(key: Array | None, directions: HostOrDevice, num_points: int, dtype: np.dtype) -> Array:
     bits, dim = directions.shape
-    # A point is the XOR of one for the high bits of its number and one for the low bits. Two tables
-    # of about sqrt(num_points) points therefore give every point with one operation.
-    low_bits = (bits + 1) // 2
-    group = min(2**low_bits, 1 << ((_WIDE - 1) // dim).bit_length())
-    # The tables hold their digits reversed, which is how `_scrambled` needs them.
+    # The digits are held reversed, which is how `_scrambled` needs them.
     digits = _reversed(jnp.asarray(directions))
 
-    def tables() -> tuple[Array, Array]:
-        low = _all_sums(digits[:low_bits], 2**low_bits)
-        high = _all_sums(digits[low_bits:], -(-num_points // 2**low_bits))
-        return low.reshape(-1, group * dim), jnp.tile(high, group)
-
-    low, high = unfused(tables)
-
-    def as_floats() -> Array:
-        x = high[:, None] ^ low
+    def as_floats(x: Array) -> Array:
         wide = working_dtype(dtype)
         if key is None:
             return (_reversed(x).astype(wide) * 2.0**-32).astype(dtype)
         u = _scrambled(key, x, dim, wide).astype(dtype)
         return jnp.clip(u, jnp.finfo(dtype).tiny, 1 - jnp.finfo(dtype).epsneg)
 
-    return unfused(as_floats).reshape(-1, dim)[:num_points]
+    # A point is the XOR of one for the high bits of its number and one for the low bits. Two tables
+    # of about sqrt(num_points) points therefore give every point with one operation.
+    low_bits = (bits + 1) // 2
+    group = min(2**low_bits, 1 << ((_WIDE - 1) // dim).bit_length())
+
+    def tables() -> tuple[Array, Array]:
+        low = _all_sums(digits[:low_bits], 2**low_bits)
+        high = _all_sums(digits[low_bits:], -(-num_points // 2**low_bits))
+        return low.reshape(-1, group * dim), jnp.tile(high, group)
+
+    def from_tables() -> Array:
+        low, high = unfused(tables)
+        return unfused(lambda: as_floats(high[:, None] ^ low)).reshape(-1, dim)[:num_points]
+
+    # A TPU pads a short last axis, so there the reshape would need a far larger copy of the points.
+    return by_platform(
+        cpu=from_tables, accelerator=lambda: as_floats(_all_sums(digits, num_points))
+    )
 
 
 def _scrambled(key: Array, x: Array, dim: int, dtype: np.dtype) -> Array:

@@ -5,8 +5,9 @@ Write G for the cdf of the base. The quantile at u, with v = 1 - u, is the x tha
     G(x) = v G(low) + u G(high),
 
 and a draw is the quantile of a uniform. The base's own sampler is not used. x is found without a
-derivative: by the base's inverse where that is accurate, and otherwise by a root finder. It then
-gets the implicit derivative of that equation, in the bounds and in the base's parameters alike.
+derivative: by the base's inverse where that is accurate, and otherwise by a root finder, in whose
+place the draws of a normal take a few Newton steps. It then gets the implicit derivative of that
+equation, in the bounds and in the base's parameters alike.
 `window.py` finds the mass between the bounds.
 """
 
@@ -60,6 +61,8 @@ from jaxsample.distributions.combinators.parts import (
     sample_mixed,
 )
 from jaxsample.distributions.combinators.window import Window, log_between, window_of
+from jaxsample.distributions.families.normal import Normal
+from jaxsample.special.truncated_normal import invert_hard_interval
 
 _INTERVAL = "the interval from low={low:.7g} to high={high:.7g}"
 _EMPTY = f"{_INTERVAL} is empty: dist has no mass there, or too little to compute."
@@ -261,18 +264,21 @@ class Truncated(Combinator):
         def tails() -> Tails:
             return Uniforms.of_shape(key, shape).tails(dtype)
 
-        def solve(elements: Array, _: Array) -> Array:
-            return fixed._by_solving(*Uniforms(key, elements).tails(dtype))
+        def solve(uniforms: Uniforms, _: tuple[()]) -> Array:
+            return fixed._by_solving(*uniforms.tails(dtype))
 
         def by_inversion() -> Array:
             x = fixed._by_rescaling(*tails())
             is_hard = fixed._window.needs_solver() & self._valid()
 
             def solved() -> Array:
+                if type(base := fixed._base) is Normal:
+                    exact = invert_hard_interval(*fixed._support(), *tails(), base.loc, base.scale)
+                    return jnp.where(is_hard, exact, x)
                 if self.batch_shape:
                     return jnp.where(is_hard, fixed._by_solving(*tails()), x)
-                # The solver holds some thirty arrays, so it takes a share of the draws at a time.
-                return replace_failed(mark_failed(x, ~is_hard), solve, once=True)
+                # The solver holds some thirty arrays, so a CPU gives it a few draws at a time.
+                return replace_failed(mark_failed(x, ~is_hard), key, solve, ())
 
             return x if self._is_ordinary else only_if(is_hard, solved, x)
 

@@ -8,6 +8,7 @@
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jax import Array, lax
 from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import working_dtype
 from jaxsample._jax.compiling import compiled
-from jaxsample._jax.loops import fold, only_if
+from jaxsample._jax.loops import fold, only_if, short_fold
 from jaxsample._jax.types import Real, Tails
 from jaxsample._numerics.elementary import log1mexp, logaddexp, sided
 from jaxsample._numerics.floats import spacing
@@ -183,7 +184,8 @@ def log_level(base: Builtin, start: Array, end: Array, is_needed: Array) -> Arra
     nodes, weights = every_count if is_summed else gauss_legendre(6)
     rule = nodes.astype(start.dtype), np.log(weights).astype(dtype)
     empty = jnp.full(start.shape, nothing, dtype)
-    total = only_if(is_needed, lambda: fold(add_node, empty, rule), empty)
+    add_all = partial(fold if is_summed else short_fold, add_node, empty, rule)
+    total = only_if(is_needed, add_all, empty)
     return jnp.where(total > 0.5 * nothing, total, -jnp.inf)
 
 

@@ -1,5 +1,8 @@
 """The multinomial distribution."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -7,7 +10,7 @@ from jax import Array, lax
 from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.arguments import broadcast_shape, known_size, on_device
 from jaxsample._jax.failure import is_failed, mark_failed
-from jaxsample._jax.loops import fold
+from jaxsample._jax.loops import by_platform, fold
 from jaxsample._jax.types import Flags, Numeric, Shape
 from jaxsample._jax.whole import Whole, packed, unpacked
 from jaxsample._loader import Fields
@@ -113,32 +116,54 @@ class Multinomial(Builtin):
         """Split the trials down a binary tree, whose nodes are numbered as in a heap.
 
         The root is node 1, node i has the children 2 i and 2 i + 1, and the K classes are the nodes
-        K to 2 K - 1. Each step splits `width` consecutive nodes.
+        K to 2 K - 1. A *run* is `width` consecutive nodes, which are split with one key. On the CPU
+        a step of the loop splits one run, and on an accelerator a whole level of the tree.
         """
         (classes,) = self.event_shape
         weights = lax.stop_gradient(self._classes)._masses().linear
         weights = jnp.moveaxis(lax.broadcast_to_rank(weights, len(shape) + 1), -1, 0)
         depth = min(classes, max(_WIDE // max(known_size(shape, 1), 1), 1)).bit_length() - 1
         width = 2**depth
-        # A level narrower than that takes a step of its own. The step also splits nodes below the
-        # level, whose counts are not ready, and later steps overwrite what it gives their children.
-        starts = [2**level for level in range(depth)] + list(range(width, classes, width))
-        totals = jnp.pad(_subtree_totals(weights), [(0, 2 * width)] + [(0, 0)] * len(shape))
+        levels = [2**level for level in range((classes - 1).bit_length())]
+        widest = max((min(level, classes - level) for level in levels), default=1)
+        runs_in_a_level = -(-widest // width)
+        spare = 2 * width * runs_in_a_level
+        totals = jnp.pad(_subtree_totals(weights), [(0, spare)] + [(0, 0)] * len(shape))
 
-        def split(counts: Array, start: Array) -> Array:
-            trials = lax.dynamic_slice_in_dim(counts, start, width)
+        @jax.jit  # Both platforms then share one trace of it.
+        def children(start: Array, trials: Array) -> Array:
             pairs = lax.dynamic_slice_in_dim(totals, 2 * start, 2 * width)
             left = pairs[::2]
             right = pairs[1::2]
             # `draw_counts` needs a skew that is not negative, so it counts the lighter child.
             rarer = jnp.minimum(left, right) / jnp.where(left + right > 0, left + right, 1)
             drawn = draw_counts(child_key(key, start), BinomialTerms(trials, rarer), trials.shape)
-            halves = jnp.stack(sided(left <= right, drawn, trials - drawn), 1)
-            return lax.dynamic_update_slice_in_dim(counts, lax.collapse(halves, 0, 2), 2 * start, 0)
+            return lax.collapse(jnp.stack(sided(left <= right, drawn, trials - drawn), 1), 0, 2)
 
-        counts = jnp.zeros((len(totals), *shape), self.dtype).at[1].set(jnp.maximum(self.n, 0))
-        counts = fold(split, counts, np.array(starts, np.int32)) if classes > 1 else counts
-        return jnp.moveaxis(counts[classes : 2 * classes], 0, -1)
+        def split_all(starts: list[int], runs: int) -> Array:
+            """The counts of the classes, after a step of this many `runs` from each start."""
+
+            # A step may also split nodes below its level, whose counts are not ready. Later steps
+            # overwrite what it gives their children.
+            def split(counts: Array, start: Array) -> Array:
+                trials = lax.dynamic_slice_in_dim(counts, start, runs * width)
+                if runs == 1:
+                    halves = children(start, trials)
+                else:
+                    firsts = start + width * lax.iota(np.int32, runs)
+                    halves = jax.vmap(children)(firsts, trials.reshape(runs, width, *shape))
+                halves = halves.reshape(2 * runs * width, *shape)
+                return lax.dynamic_update_slice_in_dim(counts, halves, 2 * start, 0)
+
+            root = jnp.broadcast_to(jnp.maximum(self.n, 0), (1, *shape)).astype(self.dtype)
+            counts = jnp.pad(root, [(1, 2 * (classes + runs * width - 1))] + [(0, 0)] * len(shape))
+            counts = fold(split, counts, np.array(starts, np.int32)) if starts else counts
+            return jnp.moveaxis(counts[classes : 2 * classes], 0, -1)
+
+        by_runs = partial(split_all, levels[:depth] + list(range(width, classes, width)), 1)
+        if runs_in_a_level == 1:
+            return by_runs()
+        return by_platform(cpu=by_runs, accelerator=partial(split_all, levels, runs_in_a_level))
 
 
 def _subtree_totals(weights: Array) -> Array:
@@ -148,6 +173,6 @@ def _subtree_totals(weights: Array) -> Array:
     while end > 1:
         start = (end + 1) // 2
         sums = totals[2 * start : 2 * end : 2] + totals[2 * start + 1 : 2 * end : 2]
-        totals = totals.at[start:end].set(sums)
+        totals = lax.dynamic_update_slice_in_dim(totals, sums, start, 0)
         end = start
     return totals

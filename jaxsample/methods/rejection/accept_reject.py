@@ -103,16 +103,16 @@ def accept_reject(
     clean = _Tally(jnp.int32(0), jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.asarray(False))
 
     def run(key: Array, lift: Array, is_wanted: Array) -> Collected:
-        def propose(key: Array, tally: _Tally) -> tuple[Array, Array, _Tally]:
-            block = trial(key, lift)
+        def propose(number: Array) -> tuple[Array, Array, _Tally]:
+            block = trial(child_key(key, number), lift)
             # Nearly every block has nothing to report, and skips the reductions.
-            tally = only_if(~(block.excess <= 0), lambda: _tally(block), tally)
+            tally = only_if(~(block.excess <= 0), lambda: _tally(block), clean)
             return block.points, block.is_accepted, tally
 
         def abandon(tally: _Tally) -> Array:
             return (tally.violations > 0) | tally.has_nan | ~is_wanted
 
-        return collect(key, propose, size, point, clean, max_attempts=max_attempts, abandon=abandon)
+        return collect(propose, size, point, clean, max_attempts=max_attempts, abandon=abandon)
 
     def is_unfinished(state: tuple[Collected, Array]) -> Array:
         tally = state[0].tally

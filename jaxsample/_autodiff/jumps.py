@@ -29,7 +29,7 @@ from jaxsample._jax.loops import only_if, repeat
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.types import Flags
 from jaxsample._numerics.floats import from_rank, middle_rank, to_rank
-from jaxsample._numerics.lookups import count_leading, first_true, lookup
+from jaxsample._numerics.lookups import count_below, first_true
 
 _LOST = (
     "The density has a jump that moves with what is being differentiated, and it cannot be "
@@ -71,7 +71,7 @@ def follow_jumps(
     ranks = _ranks(edges)
     centres = jnp.concatenate([_bisect(fixed, ranks, edges.dtype), ranks[:-1]])
     jumps = _jumps_at(fixed, centres, edges, floor)
-    following = count_leading(lambda i: lookup(edges, i) < jumps.before, edges.size - 1, floor)
+    following = count_below(edges[:-1], jumps.before)
     is_on_edge = edges[following] <= jumps.after
     on_listed = jnp.broadcast_to(is_listed, edges.shape)[following] & is_on_edge
     is_followed, shifts, zero = follow_switches(log_density, jumps, jumps.after, on_listed, _LOST)

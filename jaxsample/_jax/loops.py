@@ -39,12 +39,23 @@ def bounded_while(
     step: Callable[[Array, Tree], Tree],
     state: Tree,
     max_steps: int,
+    *,
+    stride: int = 1,
 ) -> Tree:
     """Apply `step(count, state)` while anything is `unfinished`, at most `max_steps` times.
 
     Finished elements and finished `vmap` lanes keep stepping with the rest, so `step` must leave
     their result as it is. Reverse-mode differentiation does not pass through.
+
+    An accelerator takes `stride` steps between two tests, and so may pass `max_steps`.
     """
+    if stride > 1:
+        step = jax.jit(step)  # Both platforms then share one trace of it.
+        rounds = -(-max_steps // stride)
+        return by_platform(
+            cpu=lambda: bounded_while(unfinished, step, state, max_steps),
+            accelerator=lambda: bounded_while(unfinished, in_strides(step, stride), state, rounds),
+        )
 
     def keep_going(carry: tuple[Array, Tree]) -> Array:
         return (carry[0] < max_steps) & _anywhere(unfinished(carry[1]))
@@ -53,6 +64,13 @@ def bounded_while(
         return carry[0] + 1, step(*carry)
 
     return lax.while_loop(keep_going, advance, settled_carry(advance, (jnp.int32(0), state)))[1]
+
+
+def in_strides(step: Callable[[Array, Tree], Tree], stride: int) -> Callable[[Array, Tree], Tree]:
+    """A step for `bounded_while` that takes `stride` of the given ones."""
+    return lambda count, state: repeat(
+        lambda state, i: step(count * stride + i, state), state, stride
+    )
 
 
 def either(is_needed: Flags, general: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:

@@ -17,7 +17,7 @@ from jax.interpreters import mlir
 
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import is_traced
-from jaxsample._jax.loops import bounded_while, only_if
+from jaxsample._jax.loops import bounded_while, only_if, repeat
 from jaxsample._jax.settings import promoting
 from jaxsample._jax.types import Flags, Function, PyTree, Tree
 
@@ -66,6 +66,15 @@ def loop(
             return bounded_while(unfinished, lambda _, state: advance(state), state, limit - done)
         if not jax.device_get(unfinished(state)).any():
             break
+        state = advance(state)
+    return state
+
+
+def times(advance: Callable[[Tree], Tree], state: Tree, count: int) -> Tree:
+    """`loop` for a known `count` of steps, which need no test of the data."""
+    for done in range(count):
+        if not runs_now(state):
+            return repeat(lambda state, _: advance(state), state, count - done)
         state = advance(state)
     return state
 

@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample._jax.loops import short_fold
+from jaxsample._jax.loops import by_platform, fold, short_fold
 from jaxsample._jax.types import Shape
+
+# An accelerator compares a point with every entry of a table up to this long. That takes one kernel
+# and no gather, where a binary search takes a kernel for nearly every round.
+_MOST_COMPARED = 512
 
 
 def lookup(table: Array, index: Array) -> Array:
@@ -61,19 +66,65 @@ def count_leading(holds: Callable[[Array], Array], length: int, like: Array) -> 
     This is a binary search for each element of `like`. It settles one bit of the count in each
     round, from the highest down, so all elements take the same number of rounds.
     """
+    return _bisect(short_fold, holds, length, like)
 
+
+def _bisect(loop: Callable, holds: Callable[[Array], Array], length: int, like: Array) -> Array:
     def narrow(count: Array, stride: Array) -> Array:
         trial = count + stride
         return jnp.where((trial <= length) & holds(jnp.minimum(trial, length) - 1), trial, count)
 
     strides = 2 ** np.arange(length.bit_length(), dtype=np.int32)[::-1]
     count = jnp.zeros(like.shape, np.int32)
-    return short_fold(narrow, count, strides) if length else count
+    return loop(narrow, count, strides) if length else count
+
+
+def count_below(table: Array, x: Array, *, or_equal: bool = False) -> Array:
+    """How many entries of a `table` that never falls are below each x."""
+    table, x = lax.stop_gradient((table, x))
+    precedes = jnp.less_equal if or_equal else jnp.less
+    return _count(
+        lambda i: precedes(lookup(table, i), x),
+        lambda: precedes(lax.broadcast_to_rank(table, x.ndim + 1), x[..., None]),
+        table.shape[-1],
+        x,
+    )
+
+
+def count_in_tail(below: Array, above: Array, is_lower: Array, tail: Array) -> Array:
+    """How many edges lie before a point, which is known by the mass of one `tail`.
+
+    `below` and `above` are the masses on either side of each edge. `tail` is the mass below the
+    point where it `is_lower`, and elsewhere minus the mass above it.
+    """
+    below, above, tail = lax.stop_gradient((below, above, tail))
+    length = below.shape[-1]
+    # Both halves of this table rise, so one search serves whichever tail an element needs.
+    both = jnp.concatenate([below, -above], -1)
+
+    def all_flags() -> Array:
+        lower, upper = (lax.broadcast_to_rank(half, tail.ndim + 1) for half in (below, above))
+        return jnp.where(is_lower[..., None], lower < tail[..., None], upper > -tail[..., None])
+
+    start = jnp.where(is_lower, 0, length)
+    return _count(lambda i: lookup(both, start + i) < tail, all_flags, length, tail)
+
+
+def _count(
+    holds: Callable[[Array], Array], all_flags: Callable[[], Array], length: int, like: Array
+) -> Array:
+    """`count_leading`, for a caller that can also give `holds` of every index on a last axis."""
+    if not 0 < length <= _MOST_COMPARED:
+        return count_leading(holds, length, like)
+    return by_platform(
+        cpu=partial(_bisect, fold, holds, length, like),
+        accelerator=lambda: all_flags().sum(-1, dtype=np.int32),
+    )
 
 
 def locate(edges: Array, x: Array) -> Array:
     """The piece i with edges[i] <= x < edges[i + 1], or the nearest one."""
-    return count_leading(lambda i: lookup(edges, i + 1) <= x, edges.shape[-1] - 2, x)
+    return count_below(edges[..., 1:-1], x, or_equal=True)
 
 
 def running_totals(masses: Array) -> tuple[Array, Array]:
@@ -97,13 +148,7 @@ def locate_tails(below: Array, above: Array, u: Array, v: Array) -> Array:
 
     `below` and `above` are `running_totals`, and `u` and `v` the two tails on the same scale.
     """
-    below, above, u, v = lax.stop_gradient((below, above, u, v))
-    edges = below.shape[-1]
-    # Both halves of this table rise, so one search serves whichever tail an element needs.
-    both = jnp.concatenate([below, -above], axis=-1)
-    start = jnp.where(u <= v, 1, edges + 1)
-    target = jnp.where(u <= v, u, -v)
-    return count_leading(lambda i: lookup(both, start + i) < target, edges - 2, u)
+    return count_in_tail(below[..., 1:-1], above[..., 1:-1], u <= v, jnp.where(u <= v, u, -v))
 
 
 def running_shares(masses: Array) -> tuple[Array, Array]:

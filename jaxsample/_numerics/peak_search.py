@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample._jax.accuracy import exp, log
-from jaxsample._jax.stepwise import loop, runs_now, step
+from jaxsample._jax.stepwise import loop, runs_now, step, times
 from jaxsample._jax.types import HostOrDevice
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.lookups import first_true
@@ -159,7 +159,6 @@ class _Narrowing(NamedTuple):
     x: Array  # These are the next probes, at `_FIFTHS`.
     brackets: Array  # Each is (left, middle, right), with the highest point so far in the middle.
     heights: Array
-    rounds_left: Array
 
 
 def search_peaks(
@@ -183,7 +182,7 @@ def search_peaks(
 
     passes = loop(lambda passes: passes.is_unfinished, take_pass, _before_passes(knots), _PASSES)
     start = _before_narrowing(passes.brackets)
-    found = loop(lambda state: state.rounds_left, narrow, start, _narrowing_rounds(knots.dtype))
+    found = times(narrow, start, _narrowing_rounds(knots.dtype))
     # An eager call slices on the host, which compiles nothing.
     brackets = jax.device_get(found.brackets) if runs_now(found) else found.brackets
     return PeakSearch(passes.points, passes.values, brackets[:, 1], found.heights, passes.bulk)
@@ -276,9 +275,8 @@ def _within(brackets: Array, fifths: HostOrDevice) -> Array:
 @step()
 def _before_narrowing(brackets: Array) -> _Narrowing:
     brackets = brackets.reshape(-1, 3)
-    rounds = jnp.int32(_narrowing_rounds(brackets.dtype))
     # The heights have only to be of the right shape, since the first round replaces them.
-    return _Narrowing(_within(brackets, _FIFTHS), brackets, brackets[:, 0], rounds)
+    return _Narrowing(_within(brackets, _FIFTHS), brackets, brackets[:, 0])
 
 
 @step()
@@ -287,4 +285,4 @@ def _narrow(state: _Narrowing, values: Array, knots: Array) -> _Narrowing:
     values = finite_or_nothing(_off_knots(values, state.x, knots))
     best = jnp.asarray(_FIFTHS)[jnp.argmax(values, -1)]
     brackets = _within(state.brackets, best[:, None] + np.arange(-1, 2))
-    return _Narrowing(_within(brackets, _FIFTHS), brackets, values.max(-1), state.rounds_left - 1)
+    return _Narrowing(_within(brackets, _FIFTHS), brackets, values.max(-1))

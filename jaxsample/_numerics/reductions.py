@@ -16,13 +16,18 @@ _MOST_FOR_A_MATRIX = 512
 
 
 def reduce_together(
-    axis: int, *, sums: Sequence[Array] = (), greatest: Sequence[Array] = ()
+    axis: int,
+    *,
+    sums: Sequence[Array] = (),
+    greatest: Sequence[Array] = (),
+    least: Sequence[Array] = (),
 ) -> tuple[Array, ...]:
-    """Reduce arrays of one shape along `axis` at once: the `sums`, and then the `greatest`."""
-    dtype = jnp.result_type(*sums, *greatest)
-    operands = tuple(x.astype(dtype) for x in (*sums, *greatest))
-    starts = tuple(np.array(x, dtype) for x in [0] * len(sums) + [-np.inf] * len(greatest))
-    operations = [lax.add] * len(sums) + [lax.max] * len(greatest)
+    """Reduce arrays of one shape along `axis` at once: `sums`, then `greatest`, then `least`."""
+    dtype = jnp.result_type(*sums, *greatest, *least)
+    operands = tuple(x.astype(dtype) for x in (*sums, *greatest, *least))
+    identities = [0] * len(sums) + [-np.inf] * len(greatest) + [np.inf] * len(least)
+    starts = tuple(np.array(x, dtype) for x in identities)
+    operations = [lax.add] * len(sums) + [lax.max] * len(greatest) + [lax.min] * len(least)
 
     def combine(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(operation(x, y) for operation, x, y in zip(operations, a, b, strict=True))

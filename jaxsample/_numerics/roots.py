@@ -12,6 +12,9 @@ from jaxsample._numerics.floats import from_rank, middle_rank, to_rank
 
 # After this many steps only bisection is left, which needs at most one step for each bit.
 _NEWTON_STEPS = 24
+# An accelerator takes this many steps between two tests. From a guess, about four reach the root.
+_STRIDE_FROM_A_GUESS = 4
+_STRIDE = 8
 
 
 class _Search(NamedTuple):
@@ -68,7 +71,8 @@ def find_root(
         first = jnp.where((guess > low) & (guess < high), lax.stop_gradient(guess), first)
     max_steps = _NEWTON_STEPS + 8 * first.dtype.itemsize + 1
     start = _Search(low, high, first, done)
-    return bounded_while(lambda search: ~search.done, step, start, max_steps).x
+    stride = _STRIDE if guess is None else _STRIDE_FROM_A_GUESS
+    return bounded_while(lambda search: ~search.done, step, start, max_steps, stride=stride).x
 
 
 def _bisect(below: Array, above: Array) -> tuple[Array, Array]:

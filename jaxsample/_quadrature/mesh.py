@@ -18,7 +18,7 @@ from jaxsample._jax.loops import stored
 from jaxsample._numerics.elementary import first_case
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.gauss import gauss_legendre
-from jaxsample._numerics.lookups import count_leading, lookup
+from jaxsample._numerics.lookups import count_below, lookup
 from jaxsample._numerics.peak_search import nearest_probe
 from jaxsample._quadrature.cells import Frame, in_front_of
 
@@ -171,7 +171,7 @@ def split(mesh: Mesh, edges: Array, totals: Array, kinds: Array, bracket: Array)
     """
     # Each new edge finds the cell that it comes from, and its own number among that cell's pieces.
     slot = lax.iota(totals.dtype, totals.size + 1)
-    parent = count_leading(lambda i: lookup(totals, i) <= slot, totals.size - 1, slot)
+    parent = count_below(totals[:-1], slot, or_equal=True)
     columns = edges[:-1], edges[1:], *bracket, mesh.anchors, kinds, beside(totals, 0)[0]
     left, right, start, end, anchor, kind, first_slot = (lookup(row, parent) for row in columns)
     number = slot - first_slot

@@ -126,8 +126,8 @@ def _integrate(
     count = probe_coordinates(tails.dtype).size
     width = mesh.right - mesh.left
     tail = jnp.maximum(abs(tails[0]), abs(tails[-1]))
-    extremes = [values, -values, abs(values), is_broken]
-    top, minus_bottom, size, any_broken = reduce_together(0, greatest=extremes)
+    extremes = [values, abs(values), is_broken]
+    top, size, any_broken, bottom = reduce_together(0, greatest=extremes, least=[values])
 
     # Step 1: integrate fn, and roughly |fn|, which is the unit for all errors.
     parts, node_masses = in_cells(tails, values)
@@ -153,7 +153,7 @@ def _integrate(
     # Step 3: turn the misfits into errors of the integral. A jump of fn misplaces at most an eighth
     # of its cell's mass, and mass that F misplaces can meet any value in the range of fn.
     due_to_fn = mass * of_values / 8
-    errors = due_to_fn + of_tails[:, None] * (top + minus_bottom) / 8
+    errors = due_to_fn + of_tails[:, None] * (top - bottom) / 8
     # A cell cannot be integrated at all if fn is not finite in it, or if its edges are out of
     # order, as a user's quantiles may be. All of its mass then counts as an error.
     is_unusable = (any_broken > 0) | (width < 0)[:, None]

@@ -42,8 +42,9 @@ _BITS = 5
 _PIECES = _OCTAVES << _BITS
 # Draws are differentiated in blocks of this size. A block runs the inverse only if a draw needs it.
 _BLOCK = 2**13
-# That is a test of the data in each block, so an accelerator takes at most this many, and wider.
-_MOST_BLOCKS = 16
+# Each block tests the data. So where a CPU takes more than twice this many blocks, an accelerator
+# takes this many wider ones. Fewer would hold too many intermediate values of the inverse at once.
+_WIDE_BLOCKS = 8
 
 # From the tails (u, v) to points. Where it is compiled or differentiated, it must be a pytree.
 Inverse = Callable[[Array, Array], Array]
@@ -208,8 +209,8 @@ def _zeros_with_derivative(parameters: tuple[Inverse, Array, Array, Array]) -> A
     the change of a draw is the interpolant of the changes at the nodes.
     """
     narrow = partial(_changes_in_blocks, parameters, _BLOCK)
-    width = -(-parameters[-1].size // _MOST_BLOCKS)
-    if width <= _BLOCK:
+    width = -(-parameters[-1].size // _WIDE_BLOCKS)
+    if width <= 2 * _BLOCK:
         return narrow()
     return by_platform(cpu=narrow, accelerator=partial(_changes_in_blocks, parameters, width))
 

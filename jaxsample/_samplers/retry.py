@@ -20,7 +20,14 @@ from jax import Array, lax
 
 from jaxsample._jax.arguments import check_size, default_float, known_size
 from jaxsample._jax.failure import failure_value, is_failed
-from jaxsample._jax.loops import bounded_while, by_platform, only_if, repeat, side_by_side, unfused
+from jaxsample._jax.loops import (
+    bounded_while,
+    by_platform,
+    in_strides,
+    only_if,
+    side_by_side,
+    unfused,
+)
 from jaxsample._jax.types import PyTree, Shape, Tree
 from jaxsample._numerics.lookups import first_true
 from jaxsample._samplers.uniforms import Uniforms, element_numbers
@@ -89,19 +96,16 @@ def replace_failed(
 
 def _retry_under_mask(attempt_all: Callable[[Array], Array], size: int) -> Array:
     """Make attempt 0, 1, ... for all `size` elements, and keep the first that holds for each."""
-    # At a rejection rate of 1/64, the unluckiest element needs about this many attempts. So this
+    # At a rejection rate of 1/16, the unluckiest element needs about this many attempts. So this
     # many are made between two tests of the loop.
-    stride = 1 + size.bit_length() // 6
+    stride = 1 + size.bit_length() // 4
 
-    def attempt_again(first: Array, draws: Array, offset: Array) -> Array:
-        return jnp.where(is_failed(draws), attempt_all(first + offset), draws)
-
-    def step(count: Array, draws: Array) -> Array:
-        return repeat(partial(attempt_again, count * stride), draws, stride)
+    def attempt_again(number: Array, draws: Array) -> Array:
+        return jnp.where(is_failed(draws), attempt_all(number), draws)
 
     like = jax.eval_shape(attempt_all, np.int32(0))
     blank = jnp.full(like.shape, failure_value(like.dtype))
-    return bounded_while(is_failed, step, blank, _MAX_ROUNDS // stride)
+    return bounded_while(is_failed, in_strides(attempt_again, stride), blank, _MAX_ROUNDS // stride)
 
 
 def _retry_in_groups(

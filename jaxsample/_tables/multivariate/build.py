@@ -19,7 +19,7 @@ from jaxsample._jax.types import Flags, Shape
 from jaxsample._numerics.elementary import clip
 from jaxsample._numerics.floats import spacing
 from jaxsample._numerics.linear_pieces import share_before
-from jaxsample._numerics.lookups import count_leading, lookup
+from jaxsample._numerics.lookups import count_below
 from jaxsample._numerics.reductions import running_sum
 from jaxsample._quadrature.cells import POWER_LAW_STRETCH
 from jaxsample._tables.multivariate.nodes import Budget, CheckedSlice, Faults, place_nodes
@@ -170,7 +170,7 @@ def _divide_cells(table: DensityTable, pieces: int) -> tuple[Array, Array, Array
     counts = has_piece + jnp.floor(spare * need / need.sum()).astype(np.int32)
     ends = running_sum(counts.astype(masses.dtype)).astype(np.int32)
     piece = lax.iota(np.int32, pieces + 1)
-    cell = count_leading(lambda i: lookup(ends, i) <= piece, ends.size - 1, piece)
+    cell = count_below(ends[:-1], piece, or_equal=True)
     # A piece in a gap, or one that is left over, starts where the last cell with mass ends.
     has_mass = is_kept[cell] & (piece < ends[-1])
     cell = lax.cummax(jnp.where(is_kept, lax.iota(np.int32, ends.size), 0))[cell]

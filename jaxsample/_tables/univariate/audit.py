@@ -193,11 +193,11 @@ def _broken_cells(refined: Refined, cutoffs: _Cutoffs, tolerance: Array) -> tupl
     mesh, values, *_, (least, lower, upper, most) = refined
     # Find each cell's worst value, which is the lowest as `encoded`, and its outer broken probes.
     t = probe_coordinates(values.dtype).astype(values.dtype)[:, None]
-    marked = (jnp.where(is_broken(values), signed, -1) for signed in (-t, t))
-    minus_worst, minus_first, last = reduce_together(0, greatest=[-values, *marked])
-    broken = mesh.frame().position(jnp.stack([-minus_first, last]))
+    earliest, latest = (jnp.where(is_broken(values), t, otherwise) for otherwise in (1, -1))
+    last, first, worst = reduce_together(0, greatest=[latest], least=[earliest, values])
+    broken = mesh.frame().position(jnp.stack([first, last]))
     # A single point is a cell of a few floats whose neighbours are sound.
-    is_bad = is_broken(-minus_worst) & (mesh.left < mesh.right)
+    is_bad = is_broken(worst) & (mesh.left < mesh.right)
     is_wide = mesh.right - mesh.left > 4 * spacing(mesh.frame().base)
     is_bad &= is_wide | jnp.logical_or(*beside(is_bad, False))
     # Far means beyond the tolerance's quantiles by twice their distance from the bulk's far side.
@@ -208,7 +208,7 @@ def _broken_cells(refined: Refined, cutoffs: _Cutoffs, tolerance: Array) -> tupl
     # The mass that a broken cell may hide is judged from the cutoffs on its two edges.
     hidden = cutoffs.height * abs(cutoffs.inside - mesh.anchors)
     hides_mass = jnp.maximum(hidden, beside(hidden, 0)[1]) > tolerance * _HARMLESS_LOSS
-    return is_bad & (is_near | hides_mass | (refined.level == -jnp.inf)), was_infinite(-minus_worst)
+    return is_bad & (is_near | hides_mass | (refined.level == -jnp.inf)), was_infinite(worst)
 
 
 def _broken_point(refined: Refined, is_harmful: Array) -> Array:

@@ -28,7 +28,7 @@ from jaxsample._jax.accuracy import exp, log
 from jaxsample._jax.staging import Staged
 from jaxsample._numerics.elementary import quotient
 from jaxsample._numerics.gauss import gauss_legendre
-from jaxsample._numerics.lookups import count_leading, lookup
+from jaxsample._numerics.lookups import count_below
 from jaxsample._numerics.reductions import at_greatest, sums_around
 from jaxsample._quadrature.cells import Frame
 from jaxsample._quadrature.mesh import NODES, POWER_LAW, has_density, probe_coordinates, probes
@@ -101,7 +101,7 @@ def _pins(tabulation: Tabulation) -> tuple[Array, Array, Array | int]:
     edges = tabulation.refined.mesh.edges
     knots = tabulation.given.knots(tabulation.unit)
     fixed = lax.stop_gradient(knots)
-    index = count_leading(lambda i: lookup(fixed, i) < edges, knots.size - 1, edges)
+    index = count_below(fixed[:-1], edges)
     is_knot = (fixed[index] == edges) & jnp.isfinite(edges)
     shifts = jnp.where(is_knot, jnp.where(jnp.isfinite(fixed), knots - fixed, 0)[index], 0)
     if not has_switches(tabulation.given.function):

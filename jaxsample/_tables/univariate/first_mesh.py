@@ -198,16 +198,16 @@ def _pole(
     # read further out, from the `first` probe that matters.
     start = jnp.where(is_broken(values[..., :1]), first, 0)
     is_bent = ((numbers >= start) & (rank < 2)) | (numbers == numbers[..., -1:])
-    marked = [jnp.where(is_bent, -middle, -jnp.inf), jnp.where(numbers == start, inner, -jnp.inf)]
-    found = reduce_together(-1, greatest=[*marked, (rank > 0) & (numbers == start)])
-    minus_bend, log_start, is_power = (y[..., None] for y in found)
+    at_start = [jnp.where(numbers == start, inner, -jnp.inf), (rank > 0) & (numbers == start)]
+    found = reduce_together(-1, greatest=at_start, least=[jnp.where(is_bent, middle, jnp.inf)])
+    log_start, is_power, bend = (y[..., None] for y in found)
     # Such a broken stretch is excused only if it is far narrower than the mass, or so near zero
     # that a quotient underflows.
     underflows = math.log(1e15 * float(jnp.finfo(x.dtype).tiny))
     excused = jnp.maximum(log_scale + math.log(1e-4), underflows)
     is_pole = (is_power > 0) & ((start == 0) | (log_start < excused))
     # The cell's own probes span `POWER_LAW_STRETCH` inwards, and must stay clear of that stretch.
-    return is_pole, jnp.maximum(-minus_bend, log_start + POWER_LAW_STRETCH)
+    return is_pole, jnp.maximum(bend, log_start + POWER_LAW_STRETCH)
 
 
 def _triples(values: Array, log_distances: Array) -> tuple[Array, Array, Array]:
@@ -244,12 +244,12 @@ def _ends(arms: _Arms, x: Array, values: Array, peak: Array, runs_on: Array, uni
     weights = (values + 9 * log(abs(x - peak))).ravel()
     with_density = jnp.where(has_density(values.ravel()), outwards, -jnp.inf)
     outermost, weight = jax.vmap(at_greatest, (0, None))(with_density, weights)
-    beyond = jnp.where(outwards > outermost[:, None], -outwards, -jnp.inf)
+    beyond = jnp.where(outwards > outermost[:, None], outwards, jnp.inf)
     on_side = jnp.where(outwards > sides[:, None] * peak, weights, -jnp.inf)
-    minus_next, heaviest = reduce_together(-1, greatest=[beyond, on_side])
+    heaviest, following = reduce_together(-1, greatest=[on_side], least=[beyond])
     inside = sides * outermost
-    outside = -sides * minus_next
-    gap = -minus_next - outermost
+    outside = sides * following
+    gap = following - outermost
 
     per_arm = arms.knot, arms.reach, runs_on
     knot, reach, runs_on = (jnp.stack([y.ravel()[0], y.ravel()[-1]]) for y in per_arm)

@@ -134,11 +134,9 @@ def _weigh(mesh: Mesh, log_mass: Array, tolerance: Array) -> _Weights:
     masses = exp(-depths)
     below, above = sums_around(masses)
     total = jnp.maximum(below[-1] + masses[-1], 1)
-    # The upper quantiles are negated, so that one reduction to the greatest finds all four.
-    starts = (jnp.where(below < share * total, mesh.left, -jnp.inf) for share in (tolerance, 0.1))
-    ends = (jnp.where(above < share * total, -mesh.right, -jnp.inf) for share in (0.1, tolerance))
-    least, lower, minus_upper, minus_most = reduce_together(0, greatest=[*starts, *ends])
-    quantiles = Quantiles(least, lower, -minus_upper, -minus_most)
+    starts = [jnp.where(below < share * total, mesh.left, -jnp.inf) for share in (tolerance, 0.1)]
+    ends = [jnp.where(above < share * total, mesh.right, jnp.inf) for share in (0.1, tolerance)]
+    quantiles = Quantiles(*reduce_together(0, greatest=starts, least=ends))
     tails = masses + jnp.minimum(below, above)
     return _Weights(level, depths, masses * (1 / total), tails * (1 / total), quantiles)
 

@@ -19,7 +19,7 @@ from jaxsample._jax.loops import stored
 from jaxsample._jax.types import Tails
 from jaxsample._loader import storable
 from jaxsample._numerics.elementary import clip
-from jaxsample._numerics.lookups import count_leading, lookup, lookup_rows
+from jaxsample._numerics.lookups import count_below, count_in_tail, lookup, lookup_rows
 from jaxsample._quadrature.cells import LEAST_POWER, POWER_LAW_STRETCH, Frame, Profile
 from jaxsample._quadrature.tails import Rest, extrapolate
 
@@ -77,7 +77,7 @@ class DensityTable(NamedTuple):
         """
         fixed = lax.stop_gradient(self)
         last = self.edges.shape[-1] - 2
-        index = count_leading(lambda i: lookup(fixed.edges, i + 1) < x, last, x)
+        index = count_below(fixed.edges[..., 1:-1], x)
         following = jnp.minimum(index + 1, last)
         is_on_edge = x == lookup(fixed.edges, index + 1)
         is_next = is_on_edge & (fixed.cell(following).log_mass > -jnp.inf)
@@ -85,17 +85,6 @@ class DensityTable(NamedTuple):
         on_pole = cell.frame.is_power_law & (x == cell.frame.anchor)
         x = jnp.where((cell.log_mass == -jnp.inf) | on_pole, cell.frame.base, x)
         return cell, cell.frame.coordinate(x), on_pole
-
-    def _index_of_tail(self, tail: Array) -> Array:
-        """The cell that holds a quantile, from its cdf or minus its sf; never an empty one.
-
-        This is the search of `locate_tails`. That one takes the totals at all n + 1 edges, while a
-        table has them for its n cells, and `inverse` has already folded both tails into one number.
-        """
-        below, above = lax.stop_gradient((self.rows[..., 0, 1:], self.rows[..., 1, :-1]))
-        both = jnp.concatenate([below, -above], -1)
-        n = below.shape[-1]
-        return count_leading(lambda i: lookup(both, jnp.where(tail > 0, i, i + n)) < tail, n, tail)
 
     def log_prob(self, x: Array) -> Array:
         (frame, profile, log_mass, *_), t, on_pole = self._locate(x)
@@ -120,7 +109,7 @@ class DensityTable(NamedTuple):
         """The point with cdf u and sf v, and the log density there."""
         tiny = jnp.finfo(u.dtype).tiny
         tail = jnp.where(u <= v, jnp.maximum(u, tiny), -v)
-        index = self._index_of_tail(lax.stop_gradient(tail))
+        index = count_in_tail(self.rows[..., 0, 1:], self.rows[..., 1, :-1], tail > 0, tail)
         frame, profile, log_mass, below, above = self.cell(index)
         # The part of the tail inside the cell becomes a share of the cell's mass. It is a product
         # and no quotient, whose derivative would square 1 / mass and could overflow.

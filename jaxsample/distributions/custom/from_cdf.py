@@ -24,7 +24,7 @@ from jaxsample._jax.staging import Staged
 from jaxsample._jax.types import Numeric, Tails
 from jaxsample._numerics.elementary import clip, safe_log, sigmoid
 from jaxsample._numerics.floats import spacing
-from jaxsample._numerics.lookups import count_leading, lookup
+from jaxsample._numerics.lookups import count_below, lookup
 from jaxsample._numerics.peak_search import geometric_grid, knots_of
 from jaxsample._numerics.roots import find_root
 from jaxsample._tables.univariate.on_interval import OnInterval
@@ -128,8 +128,7 @@ class Inverted(FromFunction):
         least = jnp.maximum(1 - self._levels[..., -1], self._traits().sf_floor)
         u = jnp.where(v < least, 1 - least, u)
         v = jnp.where(v < least, least, v)
-        level = lax.stop_gradient(u)
-        index = count_leading(lambda i: lookup(self._levels, i + 1) < level, _GRID - 1, u)
+        index = count_below(self._levels[..., 1:-1], u)
         left, right = (lookup(self._grid, index + i) for i in (0, 1))
         below, above = (lookup(self._levels, index + i) for i in (0, 1))
         guess = left + (right - left) * (u - below) / (above - below)

@@ -23,7 +23,7 @@ from jaxsample._jax.types import Flags, HostOrDevice, Numeric, PyTree, Shape, Ta
 from jaxsample._jax.whole import Whole, dtype_of, packed, unpacked
 from jaxsample._loader import Fields
 from jaxsample._numerics.elementary import logaddexp, safe_log, weighted_log_ratio
-from jaxsample._numerics.lookups import count_leading, locate_tails, lookup, running_shares
+from jaxsample._numerics.lookups import count_below, locate_tails, lookup, running_shares
 from jaxsample._numerics.reductions import weighted_moments
 from jaxsample._quadrature.integral import Integral, Integrand
 from jaxsample._samplers.masses import Masses, checked_table, table_conditions
@@ -127,7 +127,7 @@ class Categorical(Builtin):
         """How many of the sorted `points` are at or below x."""
         if self._values is None:
             return x + 1
-        return count_leading(lambda i: lookup(points, i) <= x, points.shape[-1], x)
+        return count_below(points, x, or_equal=True)
 
     def _support(self) -> tuple[Array, Array]:
         """The least and the greatest point that has mass."""

@@ -51,7 +51,6 @@ def redraw(key: Array, attempt: Attempt[Tree], parameters: Tree, shape: Shape) -
     The `parameters` must be valid, or the loop runs to its bound. The result has no derivative.
     """
     parameters = jax.tree.map(jnp.asarray, lax.stop_gradient(parameters))
-    size = known_size(shape, _MAX_BLOCK)
 
     @jax.jit  # Both platforms then share one trace of it.
     def attempt_all(number: Array) -> Array:
@@ -65,9 +64,10 @@ def redraw(key: Array, attempt: Attempt[Tree], parameters: Tree, shape: Shape) -
     def in_groups() -> Array:
         # Fused with the flattening and packing that follow, the kernel would not vectorise.
         first = partial(attempt_all, np.int32(0))
-        return _retry_in_groups(unfused(first) if size > _GROUP else first(), attempt_some)
+        draws = unfused(first) if known_size(shape, _MAX_BLOCK) > _GROUP else first()
+        return _retry_in_groups(draws, attempt_some)
 
-    return by_platform(cpu=in_groups, accelerator=lambda: _retry_under_mask(attempt_all, size))
+    return by_platform(cpu=in_groups, accelerator=lambda: _retry_under_mask(attempt_all))
 
 
 def replace_failed(
@@ -94,16 +94,16 @@ def replace_failed(
     )
 
 
-def _retry_under_mask(attempt_all: Callable[[Array], Array], size: int) -> Array:
-    """Make attempt 0, 1, ... for all `size` elements, and keep the first that holds for each."""
+def _retry_under_mask(attempt_all: Callable[[Array], Array]) -> Array:
+    """Make attempt 0, 1, ... for all elements, and keep the first that holds for each."""
+    like = jax.eval_shape(attempt_all, np.int32(0))
     # At a rejection rate of 1/16, the unluckiest element needs about this many attempts. So this
     # many are made between two tests of the loop.
-    stride = 1 + size.bit_length() // 4
+    stride = 1 + known_size(like.shape, _MAX_BLOCK).bit_length() // 4
 
     def attempt_again(number: Array, draws: Array) -> Array:
         return jnp.where(is_failed(draws), attempt_all(number), draws)
 
-    like = jax.eval_shape(attempt_all, np.int32(0))
     blank = jnp.full(like.shape, failure_value(like.dtype))
     return bounded_while(is_failed, in_strides(attempt_again, stride), blank, _MAX_ROUNDS // stride)
 

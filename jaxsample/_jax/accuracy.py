@@ -23,8 +23,8 @@ MUST_HIDE_POWERS = jax.__version_info__ < (0, 12, 1)
 
 
 def _log_of_hidden(x: Array) -> Array:
-    """log(x), behind a select that changes nothing and keeps XLA from seeing what made x."""
-    return lax.log(lax.select(lax.eq(x, x), x, lax.full_like(x, jnp.nan)), accuracy=HIGHEST)
+    """log(x), behind a maximum that changes no result and keeps XLA from seeing what made x."""
+    return lax.log(lax.max(x, lax.full_like(x, -1)), accuracy=HIGHEST)
 
 
 hiding_log = elementwise_primitive("hiding_log", _log_of_hidden, lax.div)

@@ -29,7 +29,7 @@ from jaxsample._jax.loops import (
     unfused,
 )
 from jaxsample._jax.types import PyTree, Shape, Tree
-from jaxsample._numerics.lookups import first_true
+from jaxsample._numerics.lookups import first_true, lookup
 from jaxsample._samplers.uniforms import Uniforms, element_numbers
 
 _GROUP = 32  # The flags of this many elements share one word.
@@ -147,7 +147,8 @@ def _retry_in_groups(
         draws = by_platform(cpu=scatter, accelerator=select)
         if once:
             return draws, pending ^ lowest, failures
-        stays = is_failed(fresh)
+        # If this read `fresh`, XLA would copy the attempt into each kernel that needs the flag.
+        stays = is_failed(lookup(draws, elements))
         return draws, jnp.where(stays, pending, pending ^ lowest), jnp.where(stays, failures + 1, 0)
 
     pending = _pack(in_columns(is_failed(draws.ravel())))

@@ -137,6 +137,8 @@ def unfused(compute: Callable[[], Tree]) -> Tree:
     before it does. It does not fuse across a `cond`, so there the work goes into a branch that is
     always taken.
     """
+    # All branches must share one trace. A second would take the next uniforms from their source.
+    compute = jax.jit(compute)
 
     def in_branch() -> Tree:
         is_taken = lax.optimization_barrier(True)  # Without the barrier XLA would drop the branch.

@@ -82,12 +82,13 @@ def climb(
 
         counted = jnp.where(values > -jnp.inf, weights, 0)
         counted /= counted.sum()
-        spread = jnp.einsum("k,ki,kj->ij", counted - 1 / population, z, z)
+        spread = jnp.einsum("k,ki,kj->ij", counted - 1 / population, z, z, precision="highest")
         growth = jnp.trace(spread) / size
         reshape = identity + 0.5 * shape_rate * (spread - growth * identity)
         scale = exp(0.5 * scale_rate * growth)
         axes = jnp.dot(state.axes, reshape, precision="highest") * scale
-        centre = state.centre + jnp.dot(state.axes, counted @ z, precision="highest")
+        mean = jnp.dot(counted, z, precision="highest")
+        centre = state.centre + jnp.dot(state.axes, mean, precision="highest")
 
         # If no candidate is valid, go back to the best point with shorter steps. If no point has
         # ever been valid, take longer steps.

@@ -11,7 +11,7 @@ from jaxsample.distributions.base import Builtin
 ORDER = (
     "_loader _jax _numerics _autodiff special _samplers _quadrature _tables distributions.base "
     "distributions.families distributions.combinators distributions.custom distributions methods "
-    "batching diagnostics interop plot random _legacy __init__"
+    "batching diagnostics interop plot random selftest _legacy __init__"
 )
 LAYERS = ORDER.split()
 ROOT = Path(js.__file__).parent
@@ -43,8 +43,8 @@ def layer_of(module):
 
 def test_imports_point_down_the_layers():
     for module in TREES:
-        # The package does not import these three, so they may use its public names.
-        may_use_exports = module.startswith(("interop", "plot", "random"))
+        # The package does not import these four, so they may use its public names.
+        may_use_exports = module.startswith(("interop", "plot", "random", "selftest"))
         for imported in imports_of(module):
             is_lower = layer_of(imported) <= layer_of(module)
             assert is_lower or (may_use_exports and imported == "__init__"), (module, imported)

@@ -1,0 +1,1 @@
+"""`python -m jaxsample.selftest` checks the library on whichever device JAX finds."""

@@ -12,8 +12,11 @@ CONTRACT := tests/test_contract.py tests/test_composition.py tests/test_battery.
 GRADIENTS := tests/_autodiff tests/methods/test_expectation.py \
 	$(addprefix tests/distributions/,base/test_expect.py families/test_slopes.py)
 TABLES := tests/distributions/custom
+# The counts of kernels in docs/devices.md are those of this version's compilers.
+ACCELERATOR_JAX ?= 0.12.1
+COMPILERS ?= gpu tpu
 .PHONY: demo test test-slow test-optimised test-newest test-oldest has-newer-python docs lint \
-	bench accuracy battery verify
+	bench accuracy battery verify accelerators
 
 demo: .venv/with-plot
 	$(BIN)/python examples/demo.py
@@ -55,6 +58,16 @@ battery: .venv/with-test
 
 verify: .venv/with-test
 	$(BIN)/python -m benchmarks.verify
+
+# For fewer rows: make accelerators ROWS=--quick, or ROWS="gamma sobol"
+accelerators: has-newer-python
+	$(NEWER_PYTHON) -m venv .venv-accelerators
+	.venv-accelerators/bin/python $(INSTALL) jax==$(ACCELERATOR_JAX) --editable . \
+		$(if $(filter gpu,$(COMPILERS)),"jax[cuda12-local]" nvidia-cuda-nvcc-cu12)
+# Not every system has libtpu. The table then says that nothing was compiled for a TPU.
+	-$(if $(filter tpu,$(COMPILERS)),.venv-accelerators/bin/python $(INSTALL) "jax[tpu]==$(ACCELERATOR_JAX)")
+	PYTHONPATH=tests .venv-accelerators/bin/python -m benchmarks.accelerators $(ROWS) \
+		--compilers $(COMPILERS)
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .

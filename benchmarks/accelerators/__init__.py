@@ -1,0 +1,1 @@
+"""Compile the samplers for a GPU and a TPU on a machine with neither: `make accelerators`."""

@@ -68,11 +68,9 @@ def compiled_figures(platform, call, parameter):
     seconds = time.process_time() - start
     text, memory = compiled.as_text(), compiled.memory_analysis()
     figures = {name: len(re.findall(rf" (?:{op})\(", text)) for name, op in OPERATIONS.items()}
-    return figures | {
-        "MB": memory.temp_size_in_bytes / 1e6,
-        "memory over output": memory.temp_size_in_bytes / memory.output_size_in_bytes,
-        "seconds": seconds,
-    }
+    working, output = memory.temp_size_in_bytes / 1e6, memory.output_size_in_bytes / 1e6
+    ratio = working / output if output >= 1 else None  # A gradient is a few numbers.
+    return figures | {"MB": working, "memory over output": ratio, "seconds": seconds}
 
 
 def figures_of(row, platforms):

@@ -134,7 +134,8 @@ def _by_inversion(key: Array, terms: CountTerms, shape: Shape) -> Array:
     # The median is at most SMALL_MEAN, which bounds the search from below.
     from_below = sum((cdf < u).astype(np.int32) for cdf in accumulate(masses[:SMALL_MEAN]))
     from_above = sum((sf > v).astype(np.int32) for sf in accumulate(masses[:0:-1]))
-    return jnp.where(u < v, from_below, from_above).astype(default_int())
+    # Rounding can leave a trace of mass just past the last count.
+    return jnp.minimum(jnp.where(u < v, from_below, from_above).astype(default_int()), terms.last())
 
 
 class Hat(NamedTuple):

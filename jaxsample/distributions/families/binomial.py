@@ -53,8 +53,9 @@ class BinomialTerms(NamedTuple):
         return self.n * log1p(-self.p)
 
     def step(self, k: int) -> Array:
-        remaining = jnp.maximum(self.n.astype(self.p.dtype) - (k - 1), 0)
-        return remaining * (self.p / (1 - self.p)) * (1 / k)
+        # This is odds (n + 1 - k) / k. In that form, the GPU's compiler stores twenty masses a draw.
+        odds = self.p / (1 - self.p)
+        return jnp.maximum((self.n.astype(odds.dtype) + 1) * odds * (1 / k) - odds, 0)
 
     def saddle_point(self, k: Array) -> tuple[Array, Array]:
         """Poisson counts of the hits and of the misses, given that they add up to n."""

@@ -53,7 +53,7 @@ class BinomialTerms(NamedTuple):
         return self.n * log1p(-self.p)
 
     def step(self, k: int) -> Array:
-        # This is odds (n + 1 - k) / k. In that form, the GPU's compiler stores twenty masses a draw.
+        # This is odds (n + 1 - k) / k. In that form a GPU's compiler stores 20 masses a draw.
         odds = self.p / (1 - self.p)
         return jnp.maximum((self.n.astype(odds.dtype) + 1) * odds * (1 / k) - odds, 0)
 

@@ -268,6 +268,8 @@ def _finish(
     # The errors in the masses add up along the marginal cdf, less what normalising takes out.
     below = jnp.cumsum(masses)
     excess = jnp.cumsum(masses * state.stack.mass_error[order[:-1]])
+    # The GPU compiler of jax 0.12.1 fails if it fuses these sums with the reductions that follow.
+    below, excess = lax.optimization_barrier((below, excess))
     is_heavy = masses > _LIGHT * tolerance
     cdf_error = jnp.where(is_heavy, state.stack.cdf_error[order[:-1]], 0).max()
     own_error = jnp.maximum(abs(excess - below * excess[-1]).max(), cdf_error)

@@ -17,11 +17,12 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxsample._jax.arguments import as_count, as_key, check_size
 from jaxsample._jax.compiling import compiled
 from jaxsample._jax.failure import has_failures, is_traced, require
-from jaxsample._jax.loops import by_platform, only_if, side_by_side
+from jaxsample._jax.loops import by_platform, only_if
 from jaxsample._jax.progress import new_bar
 from jaxsample._jax.sharding import following_shards
 from jaxsample._jax.staging import Staged, example, stage
 from jaxsample._jax.types import PyTree, Shape
+from jaxsample._samplers.lanes import lanes_that_fit, side_by_side
 from jaxsample._samplers.uniforms import child_key, key_from, key_words
 from jaxsample.distributions.base import Builtin
 
@@ -194,7 +195,7 @@ def _span(
         return lax.scan(next_chunk, blank if held is None else held, steps)
 
     def at_once() -> tuple[PyTree, PyTree]:
-        chunks = side_by_side(draw, steps)
+        chunks = side_by_side(draw, steps, lanes_that_fit(chunk.program.traced))
         return jax.tree.map(lambda leaf: leaf[(offset + count - 1) // length], chunks), chunks
 
     def cut(leaf: Array) -> Array:

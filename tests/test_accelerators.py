@@ -1,5 +1,6 @@
 """The path that a program takes on an accelerator, run here on the CPU."""
 
+import math
 import re
 import subprocess
 import sys
@@ -109,6 +110,23 @@ def test_hard_intervals_of_any_normal_need_no_root_finder(low, high):
     assert_fits(
         draw(bounds), stats.truncnorm(*(bounds.astype(float) - loc) / scale, loc, scale).cdf
     )
+
+
+@pytest.mark.parametrize("is_sharded", [False, True])
+def test_a_heavy_density_gets_no_more_proposals_at_once_than_on_the_cpu(is_sharded):
+    rows = np.linspace(0, 1, 10_000, dtype=np.float32)
+
+    def sampler(key, shape):
+        return js.rejection(
+            key, lambda x: -((rows * x) ** 2).sum(), js.Normal(), shape, log_bound=1
+        )[0]
+
+    def call():
+        return js.sample_sharded(KEY, sampler, 10**7) if is_sharded else sampler(KEY, 10**7)
+
+    text = jax.jit(call).trace().lower(lowering_platforms=("cuda",)).as_text()
+    shapes = re.findall(r"tensor<([\dx]+)xf32>", text)
+    assert max(math.prod(map(int, shape.split("x"))) for shape in shapes) == 2**17 * rows.size
 
 
 def test_a_figure_beyond_its_limit_is_reported():

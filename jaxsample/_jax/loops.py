@@ -89,14 +89,6 @@ def by_platform(*, cpu: Callable[[], Tree], accelerator: Callable[[], Tree]) -> 
     return lax.platform_dependent(cpu=cpu, default=accelerator)
 
 
-def side_by_side(function: Callable[[Array], Tree], items: Array) -> Tree:
-    """`vmap`, or a loop if the function holds something that `vmap` refuses, such as a callback."""
-    try:
-        return jax.vmap(function)(items)
-    except (NotImplementedError, ValueError):
-        return lax.map(function, items)
-
-
 def only_if(is_needed: Flags, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`either`, where the usual result is at hand."""
     return either(is_needed, compute, lambda: otherwise)

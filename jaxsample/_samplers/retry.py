@@ -20,16 +20,10 @@ from jax import Array, lax
 
 from jaxsample._jax.arguments import check_size, default_float, known_size
 from jaxsample._jax.failure import failure_value, is_failed
-from jaxsample._jax.loops import (
-    bounded_while,
-    by_platform,
-    in_strides,
-    only_if,
-    side_by_side,
-    unfused,
-)
+from jaxsample._jax.loops import bounded_while, by_platform, in_strides, only_if, unfused
 from jaxsample._jax.types import PyTree, Shape, Tree
 from jaxsample._numerics.lookups import first_true, lookup
+from jaxsample._samplers.lanes import lanes_that_fit, side_by_side
 from jaxsample._samplers.uniforms import Uniforms, element_numbers
 
 _GROUP = 32  # The flags of this many elements share one word.
@@ -226,7 +220,6 @@ def collect(
     `stop_gradient` values only.
     """
     block = block_size(size)
-    at_once = min(-(-size // block), _MOST_BLOCKS_AT_ONCE)
     max_blocks = min(size * max_attempts // block + 1, 2**31 - _MOST_BLOCKS_AT_ONCE)
 
     def unfinished(accepted: Array, attempts: Array, tally: Tree) -> Array:
@@ -234,6 +227,9 @@ def collect(
         return (accepted < size) & (attempts < earned * float(max_attempts)) & ~abandon(tally)
 
     numbered_block = jax.jit(propose)  # Both platforms then share one trace of it.
+    at_once = min(-(-size // block), _MOST_BLOCKS_AT_ONCE)
+    if at_once > 1:
+        at_once = min(at_once, lanes_that_fit(jax.make_jaxpr(numbered_block)(np.int32(0)).jaxpr))
 
     def one_block(count: Array, _: Collected) -> _Proposals:
         points, is_accepted, tally = numbered_block(count)
@@ -242,7 +238,9 @@ def collect(
     def many_blocks(count: Array, state: Collected) -> _Proposals:
         """Several blocks, cut off where a loop over single ones would have stopped."""
         index = lax.iota(np.int32, at_once)
-        points, is_accepted, tallies = side_by_side(numbered_block, count * at_once + index)
+        points, is_accepted, tallies = side_by_side(
+            numbered_block, count * at_once + index, at_once
+        )
         accepted = state.accepted + jnp.cumsum(is_accepted.sum(1, dtype=np.int32), dtype=np.int32)
         attempts = state.attempts + ((index + 1) * block).astype(state.attempts.dtype)
         last = first_true(~jax.vmap(unfinished)(accepted, attempts, tallies))

@@ -11,7 +11,7 @@ import jax
 
 import jaxsample as js
 from jaxsample.selftest._checks import CHECKS, Check
-from jaxsample.selftest._timings import ROWS, SIZE, side_by_side
+from jaxsample.selftest._timings import ROWS, SIZE, time_both
 
 _PLUGINS = ("jax-cuda12-plugin", "jax-cuda13-plugin", "libtpu")
 
@@ -60,7 +60,7 @@ def _main() -> int:
     if rows:
         print(f"\nMilliseconds for {SIZE:,} draws: ours, and then jax.random's")
     for name, row in rows.items():
-        ours, theirs = side_by_side(row)
+        ours, theirs = time_both(row)
         print(f"{'':5}{name:48}{ours:9.2f}{theirs:9.2f}{theirs / ours:8.1f}x", flush=True)
     seconds = time.perf_counter() - start
     print(f"\n{passed} of {len(checks)} checks passed, in {seconds:.0f} s.")

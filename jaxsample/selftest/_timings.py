@@ -26,7 +26,7 @@ ROWS: dict[str, Row] = {
 }
 
 
-def side_by_side(row: Row) -> tuple[float, float]:
+def time_both(row: Row) -> tuple[float, float]:
     """The median milliseconds of ours and of JAX's. They take turns, after compiling."""
     arguments = jax.random.key(0), jnp.float32(2.5)
     calls = [jax.jit(partial(row, module)) for module in (jaxsample.random, jax.random)]

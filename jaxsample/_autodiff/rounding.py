@@ -25,7 +25,7 @@ from jaxsample._jax.staging import Staged
 
 # These primitives only move, pick or negate numbers, and so add no error.
 _EXACT = """abs broadcast_in_dim clamp concatenate copy dynamic_slice gather max min neg pvary
-reduce_max reduce_min reshape select_n slice squeeze stop_gradient transpose"""
+hidden reduce_max reduce_min reshape select_n slice squeeze stop_gradient transpose"""
 _ARITHMETIC = ("add", "sub", "mul", "div", "convert_element_type")
 # The *origin* of a value tells whether it depends on the argument, and if so on which kind.
 _CONSTANT, _OF_A_COUNT, _OF_A_REAL = range(3)

@@ -34,7 +34,7 @@ _COMPARISONS = dict(lt=lax.lt, le=lax.le, gt=lax.gt, ge=lax.ge, lt_to=lax.lt, le
 _ROUNDINGS = dict(floor=jnp.floor, ceil=jnp.ceil, round=jnp.round, sign=jnp.sign, rem=jnp.trunc)
 _CAST = "convert_element_type"
 # Where the argument of one of these passes the number, the function turns NaN.
-_DOMAINS = {"log": 0.0, "hiding_log": 0.0, "log1p": -1.0, "sqrt": 0.0, "rsqrt": 0.0, "pow": 0.0}
+_DOMAINS = {"log": 0.0, "log1p": -1.0, "sqrt": 0.0, "rsqrt": 0.0, "pow": 0.0}
 # These test for special values, which are taken at single points and make no jump.
 _TESTS = ("eq", "ne", "eq_to", "is_finite")
 # These steps can overflow when given finite numbers of an ordinary size.

@@ -8,29 +8,16 @@ functions from here and never from `jax.numpy`, and ruff enforces that.
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsample._jax.primitives import elementwise_primitive
+from jaxsample._jax.hidden_powers import hidden
 
 HIGHEST = lax.AccuracyMode.HIGHEST
 
-# XLA turns log(a^b) into b log |a|. In these versions it copies a request for accuracy onto the
-# `abs`, and then refuses to compile its own program.
-MUST_HIDE_POWERS = jax.__version_info__ < (0, 12, 1)
 
-
-def _log_of_hidden(x: Array) -> Array:
-    """log(x), behind a maximum that changes no result and keeps XLA from seeing what made x."""
-    return lax.log(lax.max(x, lax.full_like(x, -1)), accuracy=HIGHEST)
-
-
-hiding_log = elementwise_primitive("hiding_log", _log_of_hidden, lax.div)
-
-
-def _on_floats(function: Callable[[ArrayLike], Array]) -> Callable[[ArrayLike], Array]:
+def _on_floats(function: Callable[[Array], Array]) -> Callable[[ArrayLike], Array]:
     """As in `jax.numpy`, an integer becomes a float."""
 
     def apply(x: ArrayLike) -> Array:
@@ -40,7 +27,7 @@ def _on_floats(function: Callable[[ArrayLike], Array]) -> Callable[[ArrayLike], 
     return apply
 
 
-log = _on_floats(hiding_log.bind if MUST_HIDE_POWERS else partial(lax.log, accuracy=HIGHEST))
+log = _on_floats(lambda x: lax.log(hidden(x), accuracy=HIGHEST))
 log1p = _on_floats(partial(lax.log1p, accuracy=HIGHEST))
 exp = _on_floats(partial(lax.exp, accuracy=HIGHEST))
 expm1 = _on_floats(partial(lax.expm1, accuracy=HIGHEST))

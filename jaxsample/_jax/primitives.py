@@ -3,10 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import batching
 
 
 def define_vmap(primitive: Primitive, rule: Callable[..., tuple]) -> None:
@@ -23,16 +22,3 @@ def define_vmap(primitive: Primitive, rule: Callable[..., tuple]) -> None:
         return results, [None] * len(results) if primitive.multiple_results else None
 
     batching.fancy_primitive_batchers[primitive] = batcher
-
-
-def elementwise_primitive(
-    name: str, function: Callable[[Array], Array], tangent: Callable[[Array, Array], Array]
-) -> Primitive:
-    """A new primitive that evaluates `function(x)`, and whose derivative is `tangent(dx, x)`."""
-    primitive = Primitive(name)
-    primitive.def_impl(jax.jit(function))
-    primitive.def_abstract_eval(lambda x: x)
-    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
-    ad.defjvp(primitive, tangent)
-    batching.defvectorized(primitive)
-    return primitive

@@ -13,6 +13,7 @@ derivative rule is traced after the scope has ended.
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -20,18 +21,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core, linear_util
+from jax.interpreters import ad, batching, mlir
 
-from jaxsample._jax.accuracy import HIGHEST, MUST_HIDE_POWERS, exp, hiding_log, tanh
-from jaxsample._jax.primitives import elementwise_primitive
+from jaxsample._jax import hidden_powers
+from jaxsample._jax.accuracy import HIGHEST, exp, tanh
 
 _PRODUCTS = ("dot_general", "ragged_dot_general", "conv_general_dilated")
 _ELEMENTARY = (lax.log_p, lax.log1p_p, lax.exp_p, lax.expm1_p)
 # These parameters of a custom derivative trace its rule when they are called, and return a tuple
 # that starts with the rule's program. The backward pass of a `custom_vjp` is out of reach.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk")
-
-# For each variable of a program, the equation that makes it.
-_Makers = dict[core.Var, core.JaxprEqn]
 
 
 def rewritten(jaxpr: core.Jaxpr) -> core.Jaxpr:
@@ -42,8 +41,8 @@ def rewritten(jaxpr: core.Jaxpr) -> core.Jaxpr:
         if not isinstance(program, core.Jaxpr):  # It is closed over its constants.
             inner = in_program(program.jaxpr)
             return program if inner is program.jaxpr else core.ClosedJaxpr(inner, program.consts)
-        makers = _makers(program)
-        eqns = [_with_choices(in_equation(eqn), makers) for eqn in program.eqns]
+        eqns = [_with_choices(in_equation(eqn)) for eqn in program.eqns]
+        eqns = hidden_powers.with_hidden_powers(eqns) if hidden_powers.IS_NEEDED else eqns
         return program if _are_same(eqns, program.eqns) else program.replace(eqns=eqns)
 
     def in_equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
@@ -63,7 +62,8 @@ def rewritten(jaxpr: core.Jaxpr) -> core.Jaxpr:
             return value if _are_same(parts, value) else getattr(value, "_make", tuple)(parts)
         return value
 
-    return in_program(jaxpr)
+    jaxpr = in_program(jaxpr)
+    return hidden_powers.with_hidden_inputs(jaxpr) if hidden_powers.IS_NEEDED else jaxpr
 
 
 def accurately(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -79,7 +79,7 @@ def accurately(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _are_same(new: Any, old: Any) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))
+    return len(new) == len(old) and all(map(operator.is_, new, old))
 
 
 def _rewritten_rule(rule: linear_util.WrappedFun, *args: bool) -> tuple:
@@ -87,7 +87,7 @@ def _rewritten_rule(rule: linear_util.WrappedFun, *args: bool) -> tuple:
     return rewritten(program), *rest
 
 
-def _with_choices(eqn: core.JaxprEqn, makers: _Makers) -> core.JaxprEqn:
+def _with_choices(eqn: core.JaxprEqn) -> core.JaxprEqn:
     """The equation with the highest precision or accuracy, if it takes one and has none."""
     if eqn.primitive.name in _PRODUCTS and eqn.params["precision"] is None:
         return eqn.replace(params=eqn.params | {"precision": (lax.Precision.HIGHEST,) * 2})
@@ -97,30 +97,7 @@ def _with_choices(eqn: core.JaxprEqn, makers: _Makers) -> core.JaxprEqn:
         return eqn
     if eqn.primitive in _TWINS:
         return eqn.replace(primitive=_TWINS[eqn.primitive], params={})
-    if eqn.primitive is lax.log_p and MUST_HIDE_POWERS:
-        # XLA cancels a logarithm against an exponential or a power, and so avoids their overflow. A
-        # formula may rely on that, so where the pair is plain to see it is not hidden.
-        source = _source(eqn.invars[0], makers)
-        if source is lax.pow_p:
-            return eqn
-        if source is not lax.exp_p:
-            return eqn.replace(primitive=hiding_log, params={})
     return eqn.replace(params={"accuracy": HIGHEST})
-
-
-def _makers(program: core.Jaxpr) -> _Makers:
-    return {result: eqn for eqn in program.eqns for result in eqn.outvars}
-
-
-def _source(value: core.Var | core.Literal, makers: _Makers) -> core.Primitive | None:
-    """The primitive that makes `value`, also inside a `jit`. An input has none."""
-    if isinstance(value, core.Literal) or value not in makers:
-        return None
-    eqn = makers[value]
-    if eqn.primitive.name != "jit":
-        return eqn.primitive
-    inner = eqn.params["jaxpr"].jaxpr
-    return _source(inner.outvars[eqn.outvars.index(value)], _makers(inner))
 
 
 # ---- Twins, for functions that pass no request on to the exponential inside them. JAX's default
@@ -128,7 +105,14 @@ def _source(value: core.Var | core.Literal, makers: _Makers) -> core.Primitive |
 
 
 def _twin(name: str, function: Callable, slope: Callable[[Array], Array]) -> core.Primitive:
-    return elementwise_primitive(f"accurate_{name}", function, lambda dx, x: dx * slope(x))
+    """A new primitive that evaluates `function`, and has this `slope`."""
+    twin = core.Primitive(f"accurate_{name}")
+    twin.def_impl(function)
+    twin.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(twin, mlir.lower_fun(function, multiple_results=False))
+    ad.defjvp(twin, lambda dx, x: dx * slope(x))
+    batching.defvectorized(twin)
+    return twin
 
 
 def _sigmoid_slope(x: Array) -> Array:

@@ -7,6 +7,7 @@ import pytest
 from catalogue import DISTRIBUTIONS, SAMPLERS, SEARCHES
 from helpers import KEY, close
 from jax import lax
+from jax.experimental import checkify
 from jax.interpreters import mlir
 from jax.scipy import special
 from scipy import stats
@@ -89,14 +90,28 @@ def test_a_logarithm_of_a_power_compiles():
     close(
         jax.jit(lambda v: js.Normal(0, v**0.7).log_prob(0.0))(2.0), stats.norm.logpdf(0, 0, 2**0.7)
     )
-    close(jax.jit(lambda v: staged(jnp.log)(v**0.7))(2.0), 0.7 * np.log(2))
+    for function in (jnp.log, jax.jit(jnp.log), lambda x: special.xlogy(1.0, 1.0 * x)):
+        close(jax.jit(lambda v, f=function: staged(f)(v**0.7))(2.0), 0.7 * np.log(2))
+        close(jax.jit(staged(lambda v, f=function: f(v**0.7)))(2.0), 0.7 * np.log(2))
+
+
+def test_checkify_sees_a_nan_from_a_users_logarithm():
+    error, _ = jax.jit(checkify.checkify(staged(jnp.log), checkify.nan_checks))(-1.0)
+    assert "primitive: log" in error.get()
 
 
 @pytest.mark.optimised
-def test_a_logarithm_still_cancels_an_exponential_or_a_power_that_would_overflow():
-    density = jax.jit(lambda x: jnp.exp(-x * x))
-    close(jax.jit(staged(lambda x: jnp.log(density(x))))(20.0), -400)
-    close(jax.jit(staged(lambda x: jnp.log(x**50.5)))(20.0), 50.5 * np.log(20))
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jnp.log(jnp.exp(-x * x) * jnp.exp(-x)),
+        lambda x: jnp.log(jnp.sqrt(jax.jit(jnp.exp)(-x * x))),
+        lambda x: special.xlogy(1.0, jnp.exp(-x * x)),
+        lambda x: jnp.log(x**50.5),
+    ],
+)
+def test_what_xla_saves_from_overflow_is_still_saved(function):
+    close(jax.jit(staged(function))(20.0), jax.jit(function)(20.0))
 
 
 @pytest.mark.slow

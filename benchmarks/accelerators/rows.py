@@ -16,9 +16,9 @@ N = 10**7
 MOST_TESTS = 40
 # These rows miss that limit, for the reasons in docs/devices.md. They must not get worse.
 MORE_TESTS = {
-    "from_cdf, gradient": 120,
-    "from_density in the plane": 48,
-    "from_density in the plane, gradient": 380,
+    "from_cdf, gradient": 111,
+    "from_density in the plane": 43,
+    "from_density in the plane, gradient": 363,
 }
 # These are limits on the figures of `compilers.py`.
 NO_LOOP = {"gpu loops": 0}

@@ -179,8 +179,8 @@ def _stay(parameters: tuple[Staged, Jumps, Array], moving: Moving) -> Array:
     return only_if(is_marked, check, jnp.ones(is_marked.shape[1:], bool))
 
 
-def _flips(function: Staged, before: Array, after: Array) -> tuple[Array, Array, Array]:
-    """Which switches cross between two points, which can be followed, and their levels' slopes.
+def _flips(function: Staged, before: Array, after: Array) -> tuple[Array, Array, Array, Array]:
+    """Which switches cross between two points, which can be followed, their slopes and owners.
 
     A switch *crosses* if its state flips while its level changes continuously. To be followed, the
     level also needs a slope in x that is finite and not zero.
@@ -189,15 +189,22 @@ def _flips(function: Staged, before: Array, after: Array) -> tuple[Array, Array,
     last, slopes = jax.jvp(lambda x: _switches(function, x)[:3], (after,), (jnp.ones_like(after),))
     states, levels, sizes = last
     slope = slopes[1]
+    is_sloped = (abs(slope) > 0) & jnp.isfinite(slope)
+    owners = _owners(function, after, slope)
+    eps = jnp.finfo(after.dtype).eps
     is_flipped = (states != first.states) & ~jnp.isnan(states - first.states)
+    # The kernel that found the jump may round otherwise. Where a level is nearly flat, as at the
+    # tip of a disc, that moves the flip by thousands of floats. A tie then stands in for the flip.
+    flips = _greatest_by_owner((is_flipped & is_sloped).astype(np.int32), owners, after)
+    is_flipped |= (flips.ravel()[owners] < 1) & is_sloped & (abs(levels) < 2 * eps * sizes)
     # A level that changes by far more than its slope and its rounding explain has itself jumped,
     # which is only the consequence of an earlier switch.
-    allowed = 64 * (abs(slope) * (after - before) + jnp.finfo(after.dtype).eps * (1 + sizes))
+    allowed = 64 * (abs(slope) * (after - before) + eps * (1 + sizes))
     is_crossing = abs(levels - first.levels) <= allowed
     if not first.hidden:  # The first to flip has no earlier one, however coarsely it is rounded.
         is_crossing |= lax.iota(np.int32, levels.size) == first_true(is_flipped)
     is_crossing &= is_flipped
-    return is_crossing, is_crossing & (abs(slope) > 0) & jnp.isfinite(slope), slope
+    return is_crossing, is_crossing & is_sloped, slope, owners
 
 
 def _owners(function: Staged, x: Array, slope: Array) -> Array:
@@ -222,9 +229,9 @@ def _greatest_by_owner(entries: Array, owners: Array, x: Array) -> Array:
 
 def _cause(function: Staged, before: Array, after: Array) -> Array:
     """The number of the last switch that can be followed between two points, or -1."""
-    _, is_smooth, slope = _flips(function, before, after)
+    _, is_smooth, slope, owners = _flips(function, before, after)
     numbers = jnp.where(is_smooth, lax.iota(np.int32, slope.size), -1)
-    return _greatest_by_owner(numbers, _owners(function, after, slope), after)
+    return _greatest_by_owner(numbers, owners, after)
 
 
 def _level(x: Array, parameters: tuple[Staged, Array]) -> Array:
@@ -239,8 +246,7 @@ def _move_together(parameters: tuple[Staged, Jumps, Array], moving: Moving) -> A
     function, jumps, chosen = parameters
 
     def differs(before: Array, after: Array, chosen: Array) -> Array:
-        is_crossing, _, slope = _flips(function, before, after)
-        owners = _owners(function, after, slope)
+        is_crossing, _, slope, owners = _flips(function, before, after)
         changes = probe_slopes(lambda f: _switches(f, after).levels, function, moving)
         # A switch moves at the speed -change / slope, and all must match the followed one's speed.
         followed = chosen.ravel()[owners]

@@ -24,7 +24,7 @@ from jaxsample._jax.loops import vary_over
 from jaxsample._jax.sharding import as_traced
 from jaxsample._jax.staging import Staged
 
-# A step is an equation together with the values of its inputs.
+# A step is an equation together with the values of its `_operands`.
 _Step = tuple[core.JaxprEqn, list[Array]]
 _Filter = Callable[[core.JaxprEqn], bool]
 
@@ -33,6 +33,7 @@ _COMPARISONS = dict(lt=lax.lt, le=lax.le, gt=lax.gt, ge=lax.ge, lt_to=lax.lt, le
 # jumps where that quotient, truncated, does.
 _ROUNDINGS = dict(floor=jnp.floor, ceil=jnp.ceil, round=jnp.round, sign=jnp.sign, rem=jnp.trunc)
 _CAST = "convert_element_type"
+_SUMS = ("add", "sub", "neg")
 # Where the argument of one of these passes the number, the function turns NaN.
 _DOMAINS = {"log": 0.0, "log1p": -1.0, "sqrt": 0.0, "rsqrt": 0.0, "pow": 0.0}
 # These test for special values, which are taken at single points and make no jump.
@@ -102,11 +103,12 @@ def _steps(function: Staged, x: Array, is_wanted: _Filter) -> Iterator[_Step]:
         # calls before them thus stay whole, and keep their custom derivatives.
         jaxpr, consts = program
         candidates = _candidates(program, varies, is_wanted)
-        wanted = [atom for eqn, _ in candidates for atom in eqn.invars]
+        operands = [_operands(eqn, jaxpr) for eqn, _ in candidates]
+        wanted = [atom for atoms in operands for atom in atoms]
         exposed = jaxpr.replace(outvars=wanted, debug_info=jaxpr.debug_info.with_unknown_names())
         values = map(jnp.asarray, jax.core.eval_jaxpr(exposed, consts, *args))
-        for eqn, flags in candidates:
-            inputs = [next(values) for _ in eqn.invars]
+        for (eqn, flags), atoms in zip(candidates, operands, strict=True):
+            inputs = [next(values) for _ in atoms]
             if eqn.primitive.name not in CALLS:
                 yield eqn, inputs
                 continue
@@ -121,13 +123,27 @@ def _steps(function: Staged, x: Array, is_wanted: _Filter) -> Iterator[_Step]:
     )
 
 
+def _operands(eqn: core.JaxprEqn, jaxpr: core.Jaxpr) -> list[core.Var | core.Literal]:
+    """The inputs of an equation, and after those of a comparison, the terms that add up to them.
+
+    The level of x^2 - t < 0 is rounded as its terms are, however small their difference is.
+    """
+    terms: dict[core.Var, None] = {}
+    sides = [atom for atom in eqn.invars if isinstance(atom, core.Var)]
+    for step in reversed(jaxpr.eqns) if eqn.primitive.name in _COMPARISONS else ():
+        if step.primitive.name in _SUMS and (step.outvars[0] in terms or step.outvars[0] in sides):
+            terms |= {atom: None for atom in step.invars if isinstance(atom, core.Var)}
+    return [*eqn.invars, *terms]
+
+
 def _switch(name: str, inputs: list[Array]) -> tuple[Array, Array, Array]:
     """The state, the level and the size of the primitive `name` at these inputs."""
     if name in _DOMAINS:
         return inputs[0] > _DOMAINS[name], inputs[0], abs(inputs[0])
     if name in _COMPARISONS:
-        left, right = jnp.broadcast_arrays(*inputs)
-        return _COMPARISONS[name](left, right), left - right, abs(left) + abs(right)
+        left, right, *terms = jnp.broadcast_arrays(*inputs)
+        size = sum(map(abs, terms), abs(left) + abs(right))
+        return _COMPARISONS[name](left, right), left - right, size
     level = inputs[0] / inputs[1] if name == "rem" else inputs[0]
     return _ROUNDINGS.get(name, jnp.trunc)(level), level, abs(level)
 

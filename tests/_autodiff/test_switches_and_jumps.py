@@ -7,7 +7,7 @@ import pytest
 from helpers import close
 from jax import lax
 
-from jaxsample._autodiff.jumps import follow_jumps
+from jaxsample._autodiff.jumps import Jumps, follow_jumps, follow_switches
 from jaxsample._autodiff.switches import has_switches, overflows_between, switches_of
 from jaxsample._jax.staging import example, stage
 
@@ -78,6 +78,23 @@ def test_edges_move_with_the_root_of_a_switch():
         (speeds, refusal), is_moved = follow(root**2)
         assert is_moved.tolist() == moved and refusal == 0
         close(speeds, np.array(moved) / (2 * root))
+
+
+@pytest.mark.parametrize(
+    "is_inside", [lambda x, t: 4 + x * x < t, lambda x, t: t - 4 - x * x > 0], ids=["sum", "gap"]
+)
+def test_a_jump_that_rounding_has_moved_is_still_followed(is_inside):
+    """One float of t moves the root near 1/64 by 8,192 floats of x."""
+
+    def speed(t, x):
+        function = staged(lambda x: jnp.where(is_inside(x, t), 0.0, -1))
+        jumps = Jumps(x, jnp.nextafter(x, 1), *[jnp.ones(1, bool)] * 2)
+        _, shifts, refusal = follow_switches(function, jumps, x, False, "It is lost.")
+        return shifts[0] + refusal
+
+    slope, t = jax.jit(jax.jacfwd(speed)), np.float32(4 + 2**-12)
+    close(slope(t, jnp.full(1, 1.001 / 64)), 32 / 1.001)
+    assert np.isnan(slope(t, jnp.full(1, 1.5 / 64)))
 
 
 def test_a_jump_without_a_switch_is_refused_only_if_it_moves():

@@ -82,7 +82,8 @@ def beyond(measure: Measure, ends: Ends, tails: Array, values: Array, scale: Arr
     """
     is_bounded, has_far_bound, is_cut_short = (flags[..., None] for flags in ends[1:])
     eps = jnp.finfo(values.dtype).eps
-    tails = abs(tails[:TAIL_POINTS])
+    # The upper tail comes negated. At zero, `abs` alone would give its slope the wrong sign.
+    tails = abs(tails[:TAIL_POINTS] * in_front_of(scale, np.array([1, -1])))
     last = values[TAIL_POINTS - 1]
     changes = jnp.diff(values[:TAIL_POINTS], axis=0)
     # There is a second part only if fn still changes, by enough to matter, and T still falls.

@@ -151,6 +151,15 @@ def test_derivatives(name):
 
 
 @slow
+def test_the_derivative_where_a_comparison_ends_the_support():
+    def mean(ends):
+        dist = js.from_density(lambda x: jnp.where((x > ends[0]) & (x < ends[1]), 0.0, -np.inf))
+        return dist.expect(lambda x: x)
+
+    close(jax.jit(jax.grad(mean))(jnp.array([1.0, 2.5])), 0.5, 2e-3)
+
+
+@slow
 def test_the_derivative_at_a_moving_jump_of_the_density():
     """The cells are refined for the value, and the manual states what that leaves in the slope."""
 

@@ -8,8 +8,9 @@ is made up for in three steps.
    gets the implicit derivative of that switch's root, dx = -(d level) / (d level / dx), and the
    edges of the mesh beside it move along. No node of the mesh then ever crosses the jump, so
    autodiff of the values at the nodes is right.
-3. Any other jump must be seen to stay where it is when the parameters are changed. If it does not,
-   or if two switches that flip at one jump move differently, a guard refuses the derivative.
+3. Any other jump holds its edges still, and must be seen to stay where it is when the parameters
+   are changed. If it does not, or if two switches that flip at one jump move differently, a guard
+   refuses the derivative.
 
 A motion is handed on as a *shift*: a zero whose derivative is that of the position.
 """
@@ -25,7 +26,7 @@ from jax import Array, lax
 from jaxsample._autodiff.implicit import Moving, implicit
 from jaxsample._autodiff.refusal import guard, probe_changes, probe_slopes
 from jaxsample._autodiff.switches import switches_of
-from jaxsample._jax.loops import only_if, repeat
+from jaxsample._jax.loops import only_if, repeat, stored
 from jaxsample._jax.staging import Staged
 from jaxsample._jax.types import Flags
 from jaxsample._numerics.floats import from_rank, middle_rank, to_rank
@@ -75,7 +76,9 @@ def follow_jumps(
     is_on_edge = edges[following] <= jumps.after
     on_listed = jnp.broadcast_to(is_listed, edges.shape)[following] & is_on_edge
     is_followed, shifts, zero = follow_switches(log_density, jumps, jumps.after, on_listed, _LOST)
-    return *_at_edges(edges, jumps, is_followed, shifts), zero
+    # A jump that stays must not be dragged along by the cells around it.
+    is_pinned = is_followed | (jumps.is_major & ~on_listed)
+    return *_at_edges(edges, jumps, is_pinned, shifts), zero
 
 
 def follow_switches(
@@ -152,7 +155,8 @@ def _jumps_at(function: Staged, centres: Array, edges: Array, floor: Array) -> J
     the steps over the next four floats on either side, which a smooth function would match.
     """
     x = from_rank(centres + np.array([[-6], [-2], [2], [6]], centres.dtype), edges.dtype)
-    outer_left, before, after, outer_right = _values(function, x)
+    # Were the values worked out again in each kernel, the two flags could contradict each other.
+    outer_left, before, after, outer_right = stored(_values(function, x))
     step = abs(after - before)
     beside = abs(before - outer_left) + abs(outer_right - after)
     top = jnp.maximum(before, after)
@@ -193,15 +197,16 @@ def _flips(function: Staged, before: Array, after: Array) -> tuple[Array, Array,
     owners = _owners(function, after, slope)
     eps = jnp.finfo(after.dtype).eps
     is_flipped = (states != first.states) & ~jnp.isnan(states - first.states)
-    # The kernel that found the jump may round otherwise. Where a level is nearly flat, as at the
-    # tip of a disc, that moves the flip by thousands of floats. A tie then stands in for the flip.
-    flips = _greatest_by_owner((is_flipped & is_sloped).astype(np.int32), owners, after)
-    is_flipped |= (flips.ravel()[owners] < 1) & is_sloped & (abs(levels) < 2 * eps * sizes)
     # A level that changes by far more than its slope and its rounding explain has itself jumped,
     # which is only the consequence of an earlier switch.
     allowed = 64 * (abs(slope) * (after - before) + eps * (1 + sizes))
     is_crossing = abs(levels - first.levels) <= allowed
-    if not first.hidden:  # The first to flip has no earlier one, however coarsely it is rounded.
+    if not first.hidden:
+        # The kernel that found the jump may round otherwise. Where a level is nearly flat, as at
+        # the tip of a disc, that moves the flip by thousands of floats. So a tie counts as a flip.
+        flips = _greatest_by_owner((is_flipped & is_sloped).astype(np.int32), owners, after)
+        is_flipped |= (flips.ravel()[owners] < 1) & is_sloped & (abs(levels) < 2 * eps * sizes)
+        # The first to flip has no earlier one, however coarsely it is rounded.
         is_crossing |= lax.iota(np.int32, levels.size) == first_true(is_flipped)
     is_crossing &= is_flipped
     return is_crossing, is_crossing & is_sloped, slope, owners
@@ -260,12 +265,12 @@ def _move_together(parameters: tuple[Staged, Jumps, Array], moving: Moving) -> A
     return only_if(jumps.is_major, check, jnp.ones(chosen.shape[1:], bool))
 
 
-def _at_edges(edges: Array, jumps: Jumps, is_followed: Array, shifts: Array) -> tuple[Array, Array]:
+def _at_edges(edges: Array, jumps: Jumps, is_pinned: Array, shifts: Array) -> tuple[Array, Array]:
     """Which edges move, and their shifts.
 
     A jump on an edge moves that edge. One that is strictly inside a cell moves both of its edges.
     """
-    in_cell, on_edge = is_followed.reshape(2, -1)
+    in_cell, on_edge = is_pinned.reshape(2, -1)
     of_cell, of_edge = shifts.reshape(2, -1)
     count = in_cell.size
     in_cell &= (jumps.before[:count] > edges[:-1]) & (jumps.after[:count] < edges[1:])

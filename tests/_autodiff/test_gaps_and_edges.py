@@ -102,6 +102,34 @@ def test_such_a_jump_is_refused_in_the_normaliser_of_a_flat_density(name):
 
 
 @slow
+def test_such_a_jump_stays_while_a_bound_moves():
+    def log_normalizer(t):
+        return js.from_density(lambda x: UNNAMED_JUMPS["signbit"](x, 1.0), 0, t).log_normalizer
+
+    close(jax.jit(jax.grad(log_normalizer))(2.5), 1 / (np.exp(2) + 1.5), 1e-4)
+
+
+@slow
+def test_such_a_jump_is_not_put_down_to_a_comparison_nearby():
+    def log_density(x, t):
+        return UNNAMED_JUMPS["searchsorted"](x, t) + jnp.where(1e4 + x > 1e4 + 0.701, 0.5, 0)
+
+    make = tabulated(log_density, 0, 2)
+    assert_refused(lambda t: make(t).log_normalizer, jnp.float32(0.7), "cannot be followed")
+
+
+@pytest.mark.optimised
+def test_a_flat_border_is_followed_wherever_rounding_puts_it():
+    def log_normalizer(t, a):
+        return js.from_density(lambda x: jnp.where(a + x * x < t, 0.0, -1), 0, 2).log_normalizer
+
+    ts = np.float32(1 + np.geomspace(1e-3, 0.1, 100))
+    root = np.sqrt(ts.astype(float) - 1)
+    expected = (np.e - 1) / (np.e * root + 2 - root) / (2 * root)
+    close(jax.jit(jax.vmap(jax.grad(log_normalizer), (0, None)))(ts, 1.0), expected, 1e-3)
+
+
+@slow
 @pytest.mark.newest
 def test_borders_that_meet_are_refused():
     make = tabulated(lambda x, t: edge(x, t) + edge(x, 2 - t), 0, 5)
